@@ -1,0 +1,51 @@
+/* Decoder for edge-rul's estimate message. C99, no allocation. Layout: docs/message.md. */
+#ifndef EDGE_RUL_MESSAGE_H
+#define EDGE_RUL_MESSAGE_H
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+#define EDGE_RUL_DEFAULT_CAN_ID 0x18FF52E0UL /* extended */
+#define EDGE_RUL_NO_CYCLES 8191u
+#define EDGE_RUL_NO_SOH 255u
+#define EDGE_RUL_SERIAL_SIZE 14u
+
+typedef enum {
+    EDGE_RUL_OK,
+    EDGE_RUL_WARMING_UP,
+    EDGE_RUL_OUT_OF_DISTRIBUTION,
+    EDGE_RUL_END_OF_LIFE,
+    EDGE_RUL_STALE
+} edge_rul_status;
+
+typedef struct {
+    uint16_t rul_cycles; /* or EDGE_RUL_NO_CYCLES, like both bounds */
+    uint16_t rul_low_cycles;
+    uint16_t rul_high_cycles;
+    uint8_t soh_half_percent; /* or EDGE_RUL_NO_SOH */
+    uint8_t coverage_percent; /* at least this: 0, 66, 80 or 90 */
+    uint8_t counter;          /* 0 to 15, rolling */
+    edge_rul_status status;
+} edge_rul_estimate;
+
+/* Zero it before the first byte. */
+typedef struct {
+    uint8_t window[EDGE_RUL_SERIAL_SIZE];
+} edge_rul_parser;
+
+/* Decodes a CAN frame's data. Returns false, leaving *out alone, if it is damaged. */
+bool edge_rul_decode(const uint8_t *data, size_t size, edge_rul_estimate *out);
+
+/* Takes one byte from the UART. Returns true when it completes a sound frame. */
+bool edge_rul_feed(edge_rul_parser *parser, uint8_t byte, edge_rul_estimate *out);
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif

@@ -1,0 +1,162 @@
+"""Serial ports and CAN buses behind one small interface."""
+
+import errno
+import os
+from abc import ABC, abstractmethod
+from contextlib import suppress
+from typing import Any, Generic
+from urllib.parse import urlencode
+
+from firmware_bridge.errors import BridgeError
+from firmware_bridge.protocols.base import CanFrame, Wire
+from firmware_bridge.url import Url
+
+MAX_BAUD = 4_000_000
+_WRITE_TIMEOUT_S = 1.0
+_PORT_REMEDIES = {
+    errno.EACCES: "Add your user to the port's group (sudo usermod -aG dialout $USER) and log in.",
+    errno.EAGAIN: "Another program is using it. Stop that program first.",
+    errno.EBUSY: "Another program is using it. Stop that program first.",
+}
+
+
+class Link(ABC, Generic[Wire]):
+    """Every fault of the hardware or its driver is raised as BridgeError."""
+
+    name: str
+
+    @abstractmethod
+    def open(self) -> None: ...
+
+    @abstractmethod
+    def receive(self, timeout_s: float) -> Wire | None: ...
+
+    @abstractmethod
+    def send(self, data: Wire) -> None: ...
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+
+def port_name(url: Url) -> str:
+    """The device path, or pyserial's own URL if the scheme is like `jbd+socket`."""
+    transport = url.scheme.partition("+")[2]
+    name = f"{transport}://{url.path}" if transport else url.path
+    if "://" in name and url.options:
+        name += "?" + urlencode(url.options)
+        url.options.clear()
+    url.refuse_leftovers()
+    return name
+
+
+class SerialLink(Link[bytes]):
+    def __init__(self, name: str, baud: int, exclusive: bool = False) -> None:
+        self.name = name
+        self.baud = baud
+        self._exclusive = exclusive
+        self._port: Any = None
+
+    def open(self) -> None:
+        import serial
+
+        try:
+            self._port = serial.serial_for_url(
+                self.name,
+                self.baud,
+                timeout=0.05,
+                # pyserial's RFC 2217 client refuses a write timeout.
+                write_timeout=None if self.name.startswith("rfc2217") else _WRITE_TIMEOUT_S,
+                exclusive=self._exclusive or None,
+            )
+        except Exception as error:  # pyserial's URL handlers share no exception type
+            code = getattr(error, "errno", None)
+            cause = os.strerror(code) if isinstance(code, int) else str(error)
+            remedy = _PORT_REMEDIES.get(
+                code or 0, "Check the cable and the name; `edge-rul doctor` lists the ports."
+            )
+            raise BridgeError(f"{self.name}: cannot open the port: {cause}. {remedy}") from error
+
+    def receive(self, timeout_s: float) -> bytes | None:
+        """Waits 50 ms at most, as changing the timeout would reconfigure the port."""
+        try:
+            data: bytes = self._port.read(1) if timeout_s or self._port.in_waiting else b""
+            while data and len(data) < 4096 and (waiting := self._port.in_waiting):
+                data += self._port.read(waiting)
+        except OSError as error:
+            raise BridgeError(f"{self.name}: {error}") from error
+        return data or None
+
+    def send(self, data: bytes) -> None:
+        try:
+            self._port.write(data)
+        except OSError as error:
+            raise BridgeError(f"{self.name}: {error}") from error
+
+    def close(self) -> None:
+        if self._port is not None:
+            with suppress(OSError):
+                self._port.close()
+
+
+def can_frame(message: Any) -> CanFrame:
+    """A python-can message as a frame. Error and remote frames get an id that no codec knows."""
+    is_data = not (message.is_error_frame or message.is_remote_frame)
+    can_id = message.arbitration_id if is_data else -1
+    return CanFrame(can_id, bytes(message.data), message.is_extended_id, message.timestamp)
+
+
+class CanLink(Link[CanFrame]):
+    """`can://INTERFACE/CHANNEL`. Options that are still on the URL go to python-can."""
+
+    def __init__(self, url: Url, only_id: int | None = None) -> None:
+        self._interface, _, self._channel = url.path.partition("/")
+        if not self._channel:
+            raise BridgeError(
+                f"{url.text}: name interface and channel, as in can://socketcan/can0."
+            )
+        self.name = url.path
+        self._options = dict(url.options)
+        self._filters = None if only_id is None else [{"can_id": only_id, "can_mask": 0x1FFFFFFF}]
+        self._bus: Any = None
+
+    def open(self) -> None:
+        import can
+        from can.util import cast_from_string
+
+        options: dict[str, Any] = {k: cast_from_string(v) for k, v in self._options.items()}
+        options.update(channel=self._channel, interface=self._interface, can_filters=self._filters)
+        try:
+            self._bus = can.Bus(**options)
+        except Exception as error:  # vendor back ends raise what they like
+            raise BridgeError(
+                f"{self.name}: cannot open the CAN bus: {error}. With SocketCAN, bring it up: "
+                "sudo ip link set CHANNEL up type can bitrate 500000 restart-ms 100."
+            ) from error
+
+    def receive(self, timeout_s: float) -> CanFrame | None:
+        try:
+            message = self._bus.recv(timeout_s)
+        except Exception as error:
+            raise BridgeError(f"{self.name}: {error}") from error
+        if message is None:
+            return None
+        if message.is_error_frame and self._interface == "socketcan":
+            if message.arbitration_id & 0x40:  # CAN_ERR_BUSOFF in linux/can/error.h
+                raise BridgeError(f"{self.name}: bus-off; check termination and bit rate")
+        return can_frame(message)
+
+    def send(self, data: CanFrame) -> None:
+        import can
+
+        frame = can.Message(
+            arbitration_id=data.can_id, data=data.data, is_extended_id=data.extended
+        )
+        try:
+            self._bus.send(frame, _WRITE_TIMEOUT_S)
+        except Exception as error:
+            raise BridgeError(f"{self.name}: {error}") from error
+
+    def close(self) -> None:
+        if self._bus is not None:
+            with suppress(Exception):
+                self._bus.shutdown()

@@ -1,0 +1,57 @@
+"""The protocols by name. Outside packages add theirs as entry points in `ENTRY_POINT_GROUP`."""
+
+from importlib.metadata import EntryPoint, entry_points
+from typing import Any, Literal
+
+from firmware_bridge.errors import BridgeError
+from firmware_bridge.protocols.base import CanFrame, Codec
+from firmware_bridge.url import Url
+
+__all__ = ["CanFrame", "Codec", "can_codec", "codec_class", "protocol_names"]
+
+Link = Literal["serial", "can"]
+ENTRY_POINT_GROUP = "firmware_bridge.{link}"
+_BUILT_IN: dict[Link, dict[str, str]] = {
+    "serial": {
+        "jbd": "jbd:JbdCodec",
+        "daly": "daly:DalySerialCodec",
+        "jk": "jk:JkCodec",
+        "csv": "csv_lines:CsvLinesCodec",
+    },
+    "can": {
+        "daly": "daly:DalyCanCodec",
+        "pylontech": "pylontech:PylontechCodec",
+        "dbc": "dbc:DbcCodec",
+    },
+}
+
+
+def _entries(link: Link) -> dict[str, EntryPoint]:
+    group = ENTRY_POINT_GROUP.format(link=link)
+    found = {n: EntryPoint(n, f"{__name__}.{path}", group) for n, path in _BUILT_IN[link].items()}
+    for entry in entry_points(group=group):
+        found.setdefault(entry.name, entry)
+    return found
+
+
+def protocol_names(link: Link) -> list[str]:
+    return list(_entries(link))
+
+
+def codec_class(link: Link, name: str) -> type[Codec[Any]]:
+    entries = _entries(link)
+    if name not in entries:
+        raise BridgeError(f"Unknown {link} protocol {name!r}. Choose from {', '.join(entries)}.")
+    loaded: type[Codec[Any]] = entries[name].load()
+    return loaded
+
+
+def can_codec(url: Url) -> Codec[CanFrame]:
+    """The codec that a URL's `protocol` or `dbc` option names."""
+    name = url.take("protocol") or ("dbc" if "dbc" in url.options else None)
+    if name is None:
+        raise BridgeError(
+            f"{url.text}: say how to decode the bus. "
+            "Add ?dbc=FILE, ?protocol=pylontech or ?protocol=daly."
+        )
+    return codec_class("can", name).from_url(url)

@@ -1,0 +1,50 @@
+"""The Pylontech-style broadcast of home batteries."""
+
+import struct
+
+from firmware_bridge.protocols.base import BroadcastCodec, CanFrame, clamp
+from firmware_bridge.reading import Reading
+
+_LIMITS, _SOC, _MEASUREMENTS = 0x351, 0x355, 0x356
+_SIZES = {_LIMITS: 2, _SOC: 2, _MEASUREMENTS: 6}
+
+
+class PylontechCodec(BroadcastCodec):
+    def __init__(self) -> None:
+        super().__init__()
+        self._limit_v = 0.0
+
+    def feed(self, data: CanFrame) -> list[Reading]:
+        if data.extended or data.can_id not in _SIZES:
+            return []
+        if len(data.data) < _SIZES[data.can_id]:
+            self.bad_frames += 1
+            return []
+        first = int.from_bytes(data.data[:2], "little")
+        if data.can_id == _LIMITS:
+            self._limit_v = first / 10
+        elif data.can_id == _SOC:
+            self._hold("soc", first / 100, data.time_s)
+        else:
+            current, temperature = struct.unpack_from("<hh", data.data, 2)
+            # Look-alikes count in 0.1 V, which puts the pack at a tenth of its own limit.
+            per_volt = 10 if first / 100 < self._limit_v / 4 else 100
+            self._hold("pack_voltage_v", first / per_volt, data.time_s)
+            self._hold("current_a", current / 10, data.time_s)
+            self._hold("temperatures_c", (temperature / 10,), data.time_s)
+            return [self._snapshot(data.time_s)]
+        return []
+
+    def twin(self, reading: Reading, request: CanFrame | None) -> list[CanFrame]:
+        # No limits frame: a real inverter on the same bus would obey it.
+        measurements = struct.pack(
+            "<Hhh",
+            clamp((reading.pack_voltage_v or 0) * 100, 0, 0xFFFF),
+            clamp((reading.current_a or 0) * 10, -0x8000, 0x7FFF),
+            clamp((reading.temperatures_c or (25.0,))[0] * 10, -0x8000, 0x7FFF),
+        )
+        soc = struct.pack("<HH", clamp((reading.soc or 0) * 100, 0, 100), 100)
+        return [CanFrame(_SOC, soc), CanFrame(_MEASUREMENTS, measurements)]
+
+    def can_ids(self) -> set[int]:
+        return set(_SIZES)

@@ -1,0 +1,61 @@
+"""What a BMS reports at one moment."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+MAX_CELLS = 512
+MAX_CURRENT_A = 2500.0
+MAX_PACK_V = 2000.0
+CELL_RANGE_V = (0.5, 5.0)
+TEMPERATURE_RANGE_C = (-60.0, 150.0)
+_MEASURED = ("pack_voltage_v", "current_a", "soc", "cell_voltages_v", "temperatures_c")
+
+
+@dataclass(slots=True)
+class Reading:
+    """One sample of a pack. What the BMS did not send is None; an unread cell is NaN.
+
+    Positive current charges, and `soc` runs from 0 to 1. `after_gap` says that samples were
+    lost before this one, so no charge may be counted up to it.
+    """
+
+    pack_voltage_v: float | None = None
+    current_a: float | None = None
+    soc: float | None = None
+    cell_voltages_v: tuple[float, ...] | None = None
+    temperatures_c: tuple[float, ...] | None = None
+    time_s: float | None = None
+    after_gap: bool = False
+
+    def measurements(self) -> dict[str, Any]:
+        """The measured fields that are present, ready for JSON."""
+        found = {name: getattr(self, name) for name in _MEASURED}
+        return {
+            name: [None if math.isnan(x) else x for x in value] if type(value) is tuple else value
+            for name, value in found.items()
+            if value is not None
+        }
+
+    def cell_sum_error(self) -> float | None:
+        """How far the cells' sum is from the pack voltage, as a fraction of it."""
+        if not self.cell_voltages_v or not self.pack_voltage_v:
+            return None
+        error = abs(sum(self.cell_voltages_v) / self.pack_voltage_v - 1)
+        return None if math.isnan(error) else error
+
+
+def impossibility(reading: Reading, max_current_a: float = MAX_CURRENT_A) -> str | None:
+    """Why no battery could give this reading, or None if one could."""
+    if reading.pack_voltage_v is None or reading.current_a is None:
+        return "no voltage or current"
+    if not CELL_RANGE_V[0] <= reading.pack_voltage_v <= MAX_PACK_V:
+        return "pack voltage out of range"
+    if not abs(reading.current_a) <= max_current_a:
+        return "current out of range"
+    if reading.soc is not None and not 0 <= reading.soc <= 1.05:
+        return "SOC out of range"
+    low_v, high_v = CELL_RANGE_V
+    if any(v < low_v or v > high_v for v in reading.cell_voltages_v or ()):
+        return "cell voltage out of range"
+    return None

@@ -1,0 +1,70 @@
+"""What every source of readings offers."""
+
+import logging
+from abc import ABC, abstractmethod
+from collections import Counter, deque
+from dataclasses import dataclass, field
+
+from firmware_bridge.reading import MAX_CURRENT_A, Reading, impossibility
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass
+class LinkStats:
+    readings: int = 0
+    bad_frames: int = 0
+    timeouts: int = 0
+    reconnects: int = 0
+    dropped: Counter[str] = field(default_factory=Counter)  # impossible readings, by reason
+    latencies_s: deque[float] = field(default_factory=lambda: deque(maxlen=1000))
+
+
+class Source(ABC):
+    """Readings with a time, a voltage and a current. Faults of the link never raise."""
+
+    is_replay = False
+    is_simulated = False
+    poll_s = 0.0
+
+    def __init__(self, name: str, invert_current: bool = False) -> None:
+        self.name = name
+        self.stats = LinkStats()
+        self.finished = False
+        self.max_current_a = MAX_CURRENT_A
+        self._invert_current = invert_current
+        self._gap = False
+
+    @abstractmethod
+    def _collect(self) -> list[Reading]: ...
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+    def can_ids(self) -> set[int]:
+        """Ids that belong to the pack."""
+        return set()
+
+    def read(self) -> list[Reading]:
+        """What has arrived, or nothing after a short wait."""
+        accepted = []
+        for reading in self._collect():
+            if reason := impossibility(reading, self.max_current_a):
+                if reason not in self.stats.dropped:
+                    _log.warning("%s: dropping readings with %s.", self.name, reason)
+                self.stats.dropped[reason] += 1
+                self._gap |= reading.after_gap
+                continue
+            if self._invert_current and reading.current_a:
+                reading.current_a = -reading.current_a
+            reading.after_gap |= self._gap
+            self._gap = False
+            accepted.append(reading)
+        self.stats.readings += len(accepted)
+        return accepted
+
+    def __enter__(self) -> "Source":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
