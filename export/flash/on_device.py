@@ -1,0 +1,241 @@
+"""The device's side of flashing. It is sent over SSH, so it needs only the standard library.
+
+PREFIX/releases/NAME   one version: its environment, files and unit
+PREFIX/current         a link to the one that runs; `previous` to the one before
+PREFIX/state, cache    shared by all versions
+"""
+
+from __future__ import annotations
+
+import fcntl
+import json
+import os
+import platform
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import tarfile
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+UNIT = "edge-rul.service"
+SERVICE_USER = "edge-rul" if os.geteuid() == 0 else None
+SYSTEMCTL = ["systemctl"] if SERVICE_USER else ["systemctl", "--user"]
+
+
+class StepError(Exception):
+    """A step failed. The message says what the user can do."""
+
+
+def say(text: str) -> None:
+    with suppress(OSError):  # the host may be gone
+        os.write(2, f"{text}\n".encode())
+
+
+def run(step: str, command: list[str], cwd: Path | None = None) -> str:
+    done = subprocess.run(
+        command, cwd=cwd, stdin=subprocess.DEVNULL, capture_output=True, text=True, check=False
+    )
+    if done.returncode:
+        output = (done.stdout + done.stderr).strip()[-1500:]
+        raise StepError(f"{step} failed:\n{output}")
+    return done.stdout
+
+
+def succeeds(command: list[str]) -> str | None:
+    try:
+        return run("", command).strip()
+    except (StepError, OSError):
+        return None
+
+
+def first_match(path: str, pattern: str) -> str | None:
+    match = re.search(pattern, Path(path).read_text(), re.DOTALL) if os.path.isfile(path) else None
+    return ".".join(match.groups()) if match else None
+
+
+def linked(prefix: Path, link: str) -> str | None:
+    return Path(os.readlink(prefix / link)).name if (prefix / link).is_symlink() else None
+
+
+def relink(prefix: Path, link: str, name: str | None) -> None:
+    scratch = prefix / f".{link}"
+    (scratch if name else prefix / link).unlink(missing_ok=True)
+    if name:
+        scratch.symlink_to(f"releases/{name}")
+        scratch.replace(prefix / link)
+
+
+def probe(prefix: Path) -> dict[str, Any]:
+    existing = next(path for path in (prefix, *prefix.parents) if path.exists())
+    return {
+        "prefix": str(prefix),
+        "machine": platform.machine(),
+        "python": ".".join(platform.python_version_tuple()[:2]),
+        "glibc": platform.libc_ver()[1] or "2.17",
+        "jetpack": succeeds(["dpkg-query", "-Wf", "${Version}", "nvidia-jetpack"]) or None,
+        "jetson_linux": first_match("/etc/nv_tegra_release", r"R(\d+).*?REVISION: ([\d.]+)"),
+        "cuda": first_match("/usr/local/cuda/version.json", r'"version"\s*:\s*"(\d+\.\d+)'),
+        "tensorrt": succeeds(
+            [sys.executable, "-c", "import tensorrt; print(tensorrt.__version__)"]
+        ),
+        "free_mb": shutil.disk_usage(existing).free >> 20,
+        "systemd": shutil.which("systemctl") is not None,
+        "service_user": SERVICE_USER,
+        "releases": [path.parent.name for path in prefix.glob("releases/*/ready")],
+        "current": linked(prefix, "current"),
+        "previous": linked(prefix, "previous"),
+    }
+
+
+def unpack(size: int, folder: Path | None) -> None:
+    with tempfile.TemporaryFile(dir=folder) as payload:
+        shutil.copyfileobj(sys.stdin.buffer, payload)
+        if payload.tell() != size:
+            raise StepError("the upload was cut short. Run flash again.")
+        payload.seek(0)
+        with tarfile.open(fileobj=payload) as archive:
+            for entry in archive:
+                if folder and (source := archive.extractfile(entry)):
+                    path = folder / entry.name
+                    path.parent.mkdir(parents=True, exist_ok=True)
+                    path.touch(0o600)  # settings and keys may hold secrets
+                    path.write_bytes(source.read())
+
+
+def build(folder: Path, request: dict[str, Any]) -> None:
+    say("Installing packages.")
+    # TensorRT is a system package. JetPack often lacks ensurepip, so pip is found elsewhere.
+    venv = [sys.executable, "-m", "venv", "--system-site-packages", "--without-pip", "venv"]
+    run("Creating the environment", venv, folder)
+    python = str(folder / "venv/bin/python")
+    pip = [python, "-m", "pip"]
+    if request["offline"]:
+        pip = [python, str(next(folder.glob("wheels/pip-*.whl")) / "pip")]
+    elif succeeds([*pip, "--version"]) is None:
+        run(
+            "Finding pip (flash with --offline, or install python3-pip)",
+            [python, "-m", "ensurepip"],
+        )
+    install = [
+        *pip,
+        "install",
+        "--quiet",
+        *(["--no-index", "--find-links=wheels"] if request["offline"] else []),
+    ]
+    run("pip", [*install, "--ignore-installed", "--no-deps", request["requirements"][0]], folder)
+    run(
+        "pip (with no internet there, flash with --offline)",
+        [*install, *request["requirements"]],
+        folder,
+    )
+    shutil.rmtree(folder / "wheels")
+    say("Running the self-test, which also fills the caches.")
+    run("The self-test", [python, *request["self_test"]], folder)
+    os.sync()
+    (folder / "ready").touch()
+
+
+def start(prefix: Path, name: str) -> None:
+    if SERVICE_USER:
+        if succeeds(["id", SERVICE_USER]) is None:
+            run(
+                "Adding the service's user",
+                ["useradd", "--system", "--no-create-home", SERVICE_USER],
+            )
+        release = prefix / "releases" / name
+        owned = [
+            prefix / "state",
+            prefix / "cache",
+            *(p for p in release.iterdir() if p.name not in ("venv", UNIT)),
+        ]
+        run("chown", ["chown", "-R", SERVICE_USER, *map(str, owned)])
+    else:
+        run(
+            "Letting the service run while logged out (try: sudo loginctl enable-linger $USER)",
+            ["loginctl", "enable-linger"],
+        )
+    relink(prefix, "current", name)
+    shutil.copyfile(prefix / "current" / UNIT, prefix / f".{UNIT}")
+    (prefix / f".{UNIT}").replace(prefix / UNIT)
+    os.sync()
+    run("Enabling the service", [*SYSTEMCTL, "enable", "--force", str(prefix / UNIT)])
+    run("Reloading systemd", [*SYSTEMCTL, "daemon-reload"])
+    # The unit is of type notify, so this returns only once the service says that it is ready.
+    run("Starting the service (is the BMS plugged in?)", [*SYSTEMCTL, "restart", UNIT])
+
+
+def switch(prefix: Path, name: str) -> dict[str, Any]:
+    old = linked(prefix, "current")
+    say(f"Switching to {name}.")
+    try:
+        start(prefix, name)
+    except StepError as error:
+        log = succeeds(["journalctl", *SYSTEMCTL[1:], "-u", UNIT, "-n", "5", "-o", "cat"]) or ""
+        if old:
+            start(prefix, old)
+        else:
+            succeeds([*SYSTEMCTL, "disable", "--now", UNIT])
+            relink(prefix, "current", None)
+        raise StepError(f"{error}\n{log}") from error
+    if old != name:
+        relink(prefix, "previous", old)
+    links = {link: linked(prefix, link) for link in ("current", "previous")}
+    for folder in (prefix / "releases").iterdir():
+        if folder.name not in links.values() and re.fullmatch(r".+-[0-9a-f]{10}", folder.name):
+            shutil.rmtree(folder)
+    return links
+
+
+def install(prefix: Path, request: dict[str, Any]) -> dict[str, Any]:
+    folder = prefix / "releases" / request["name"]
+    if (folder / "ready").exists():
+        unpack(request["size"], None)
+    else:
+        shutil.rmtree(folder, ignore_errors=True)
+        folder.mkdir()
+        try:
+            unpack(request["size"], folder)
+            build(folder, request)
+        except (StepError, OSError):
+            shutil.rmtree(folder)
+            raise
+    return switch(prefix, request["name"])
+
+
+def handle(request: dict[str, Any]) -> dict[str, Any]:
+    default = "/opt/edge-rul" if SERVICE_USER else "~/edge-rul"
+    prefix = Path(request["prefix"] or default).expanduser().resolve()
+    if request["action"] == "probe":
+        return probe(prefix)
+    if request["action"] == "rollback" and not linked(prefix, "previous"):
+        raise StepError(f"{prefix} has no earlier release to go back to.")
+    for name in ("releases", "state", "cache"):
+        (prefix / name).mkdir(parents=True, exist_ok=True)
+    os.environ["NUMBA_CACHE_DIR"] = os.environ["XDG_CACHE_HOME"] = str(prefix / "cache")
+    os.environ["PIP_NO_CACHE_DIR"] = "1"
+    with (prefix / "lock").open("a") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        try:
+            if request["action"] == "rollback":
+                return switch(prefix, str(linked(prefix, "previous")))
+            return install(prefix, request)
+        except StepError as error:
+            current = linked(prefix, "current")
+            outcome = (
+                f"Release {current} stays in service." if current else "No service was installed."
+            )
+            raise StepError(f"{str(error).strip()}\n{outcome}") from error
+
+
+if __name__ == "__main__":
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # a switch that has begun must finish
+    try:
+        answer = handle(json.loads(sys.argv[1]))
+    except (StepError, OSError) as failure:
+        answer = {"error": str(failure)}
+    sys.stdout.write("\n" + json.dumps(answer) + "\n")

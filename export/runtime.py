@@ -1,0 +1,91 @@
+"""Choosing a runtime. None is used before it has reproduced the bundle's test vectors."""
+
+import importlib.util
+import logging
+import time
+from typing import Protocol
+
+import numpy as np
+
+from export.bundle import TOLERANCES, Bundle, Matrix
+from export.errors import ExportError
+from export.onnx_runtime import OnnxRuntime
+
+_log = logging.getLogger(__name__)
+
+RUNTIMES = ("auto", "onnx", "tensorrt")
+
+
+class Runtime(Protocol):
+    name: str
+
+    def run(self, inputs: Matrix) -> Matrix:
+        """Batch × inputs to batch × outputs."""
+
+    def close(self) -> None: ...
+
+
+def _start(bundle: Bundle, name: str) -> Runtime:
+    if name == "onnx":
+        return OnnxRuntime(bundle.graph)
+    try:
+        from export.tensorrt_runtime import TensorRtRuntime
+    except ImportError as error:
+        raise ExportError(
+            f"TensorRT cannot start: {error}. On a Jetson it comes with JetPack, and needs an "
+            "environment that sees system packages and has cuda-python. On a host, in the "
+            'edge-rul checkout: pip install ".[tensorrt]"'
+        ) from error
+    return TensorRtRuntime(bundle)
+
+
+def _start_verified(bundle: Bundle, name: str) -> Runtime:
+    runtime = _start(bundle, name)
+    error = float(np.abs(runtime.run(bundle.test_inputs) - bundle.test_outputs).max())
+    if not error <= (tolerance := TOLERANCES[bundle.precision]):
+        runtime.close()
+        raise ExportError(
+            f"The {name} runtime misses the bundle's test vectors by {error:.3g}, where "
+            f"{tolerance:g} is allowed. Use another runtime, or export in fp32."
+        )
+    return runtime
+
+
+def latency_s(runtime: Runtime, inputs: Matrix, repeats: int = 30) -> float:
+    """The median time of one call."""
+    times_s = []
+    for _ in range(repeats):
+        start_s = time.perf_counter()
+        runtime.run(inputs)
+        times_s.append(time.perf_counter() - start_s)
+    return float(np.median(times_s))
+
+
+def open_runtime(bundle: Bundle, name: str = "auto") -> Runtime:
+    """The named runtime, or with `auto` the fastest that works. A named one never falls back.
+
+    Raises:
+        ExportError: The runtime cannot start, or fails the test vectors.
+    """
+    if name not in RUNTIMES:
+        raise ExportError(f"Unknown runtime {name!r}. Use {', '.join(RUNTIMES)}.")
+    if name != "auto":
+        return _start_verified(bundle, name)
+    if importlib.util.find_spec("tensorrt") is None:
+        _log.info("Runtime: onnx, as TensorRT is not installed.")
+        return _start_verified(bundle, "onnx")
+    timed, findings = [], []
+    for candidate in RUNTIMES[1:]:
+        try:
+            runtime = _start_verified(bundle, candidate)
+            timed.append((latency_s(runtime, bundle.test_inputs[:1]), runtime))
+            findings.append(f"{candidate} takes {timed[-1][0] * 1e6:.0f} µs.")
+        except ExportError as error:
+            findings.append(str(error))
+    if not timed:
+        raise ExportError(" ".join(findings))
+    timed.sort(key=lambda item: item[0])
+    for _, slower in timed[1:]:
+        slower.close()
+    _log.info("Runtime: %s. %s", timed[0][1].name, " ".join(findings))
+    return timed[0][1]

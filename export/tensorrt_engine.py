@@ -1,0 +1,72 @@
+"""Building a TensorRT 10 or 11 engine from a bundle, and caching it on the device."""
+
+import logging
+import os
+from pathlib import Path
+
+import tensorrt as trt
+
+from export.bundle import Bundle
+from export.cuda_device import gpu_name
+from export.errors import ExportError
+from export.folder import sha256, write_file
+
+_log = logging.getLogger(__name__)
+
+MAX_BATCH = 256
+LOGGER = trt.Logger(trt.Logger.Severity.WARNING)
+_HASH_CHARS = 64
+
+
+def engine_path(bundle: Bundle) -> Path:
+    """An engine fits one graph, one kind of GPU and one version of TensorRT."""
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "edge-rul"
+    key = sha256(f"{bundle.graph_hash} {gpu_name()} {trt.__version__} {MAX_BATCH}".encode())
+    return cache / f"{key[:32]}.engine"
+
+
+def parse(builder: trt.Builder, graph: bytes) -> tuple[trt.INetworkDefinition, trt.OnnxParser]:
+    """The graph as a strongly typed network, and the parser, which owns its weights."""
+    network = builder.create_network(1 << int(trt.NetworkDefinitionCreationFlag.STRONGLY_TYPED))
+    parser = trt.OnnxParser(network, LOGGER)
+    if not parser.parse(graph):
+        errors = "; ".join(parser.get_error(i).desc() for i in range(parser.num_errors))
+        raise ExportError(f"TensorRT cannot parse the graph: {errors}. Use --runtime onnx.")
+    return network, parser
+
+
+def _build(bundle: Bundle) -> bytes:
+    builder = trt.Builder(LOGGER)
+    network, _parser = parse(builder, bundle.graph)
+    width = bundle.test_inputs.shape[1]
+    profile = builder.create_optimization_profile()
+    smallest, usual, largest = (trt.Dims([rows, width]) for rows in (1, 16, MAX_BATCH))
+    profile.set_shape("x", smallest, usual, largest)
+    config = builder.create_builder_config()
+    config.add_optimization_profile(profile)
+    config.set_memory_pool_limit(trt.MemoryPoolType.WORKSPACE, 256 << 20)
+    plan = builder.build_serialized_network(network, config)
+    if plan is None:
+        raise ExportError(
+            "TensorRT could not build the engine; its log says why. Use --runtime onnx."
+        )
+    return bytes(plan)  # type: ignore[call-overload, no-any-return, unused-ignore]  # a buffer
+
+
+def load_engine(runtime: trt.Runtime, bundle: Bundle) -> trt.ICudaEngine:
+    """The cached engine, or a new one if that is missing or damaged."""
+    path = engine_path(bundle)
+    stored = path.read_bytes() if os.access(path, os.R_OK) else b""
+    # TensorRT trusts what it deserialises, so the file carries its own hash.
+    if stored[:_HASH_CHARS] == sha256(plan := stored[_HASH_CHARS:]).encode():
+        if (engine := runtime.deserialize_cuda_engine(plan)) is not None:
+            return engine
+    _log.info("Building the TensorRT engine. This happens once, and may take minutes.")
+    plan = _build(bundle)
+    try:
+        write_file(path, sha256(plan).encode() + plan)
+    except ExportError as error:
+        _log.warning("The engine is not cached: %s Set XDG_CACHE_HOME.", error)
+    if (engine := runtime.deserialize_cuda_engine(plan)) is None:
+        raise ExportError("TensorRT cannot load the engine that it built. Use --runtime onnx.")
+    return engine
