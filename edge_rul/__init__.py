@@ -1,0 +1,70 @@
+"""Remaining useful life of a battery, from ageing tests to a live estimate on the wire.
+
+The names here and in `edge_rul.features` are the public API; docs/python-api.md describes them.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from edge_rul import features as features
+    from edge_rul.data.download import download as download
+    from edge_rul.data.history import History as History
+    from edge_rul.data.options import ReadOptions as ReadOptions
+    from edge_rul.errors import EdgeRulError as EdgeRulError
+    from edge_rul.evaluation.evaluate import evaluate as evaluate
+    from edge_rul.evaluation.report import write_report as write_report
+    from edge_rul.features.cells import read_cells as read_cells
+    from edge_rul.features.records import PackOptions as PackOptions
+    from edge_rul.forecast.estimate import Estimate as Estimate
+    from edge_rul.forecast.loading import load as load
+    from edge_rul.forecast.predict import predict as predict
+    from edge_rul.forecast.trajectory import trajectory as trajectory
+    from edge_rul.monitor.bench import Bench as Bench
+    from edge_rul.monitor.deploy import flash as flash
+    from edge_rul.monitor.doctor import doctor as doctor
+    from edge_rul.monitor.monitor import Monitor as Monitor
+    from edge_rul.monitor.state import export_state as export_state
+    from edge_rul.simulate.pack import SimulatedPack as SimulatedPack
+    from edge_rul.training.exporting import export_model as export_model
+    from edge_rul.training.train import TrainSettings as TrainSettings
+    from edge_rul.training.train import train as train
+
+# Imported on first use, so that a device loads only what it runs.
+_MODULES = {
+    "Bench": "monitor.bench",
+    "EdgeRulError": "errors",
+    "Estimate": "forecast.estimate",
+    "History": "data.history",
+    "Monitor": "monitor.monitor",
+    "PackOptions": "features.records",
+    "ReadOptions": "data.options",
+    "SimulatedPack": "simulate.pack",
+    "TrainSettings": "training.train",
+    "doctor": "monitor.doctor",
+    "download": "data.download",
+    "evaluate": "evaluation.evaluate",
+    "export_model": "training.exporting",
+    "export_state": "monitor.state",
+    "flash": "monitor.deploy",
+    "load": "forecast.loading",
+    "predict": "forecast.predict",
+    "read_cells": "features.cells",
+    "train": "training.train",
+    "trajectory": "forecast.trajectory",
+    "write_report": "evaluation.report",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "features":
+        return import_module(f"{__name__}.features")
+    if name == "__version__":
+        return import_module("importlib.metadata").version("edge-rul")
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*_MODULES, "features"]

@@ -1,0 +1,4 @@
+from edge_rul.cli.main import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,79 @@
+"""The `edge-rul` command: its subcommands, its logging and its exit codes."""
+
+import logging
+import os
+import sys
+from collections.abc import Sequence
+
+import click
+from click.shell_completion import get_completion_class
+
+from edge_rul.cli import files, modelling, monitoring, options, output, showing, wire
+from edge_rul.errors import EdgeRulError
+
+_PACKAGES = ("edge_rul", "export", "calibrate", "firmware_bridge")
+
+
+@click.group(
+    context_settings={
+        "help_option_names": ["-h", "--help"],
+        "show_default": True,
+        "max_content_width": 100,
+    },
+    epilog=options.examples("demo", "train fleet.csv --eol-ah 0.88 --out model"),
+)
+@click.version_option(package_name="edge-rul", message="edge-rul %(version)s")
+def cli() -> None:
+    """Tell a BMS how much life its battery has left.
+
+    The estimate advises. It is no protection function.
+    """
+
+
+@cli.command(epilog=options.examples("completion bash >> ~/.bashrc"))
+@click.argument("shell", type=click.Choice(["bash", "zsh", "fish"]))
+def completion(shell: str) -> None:
+    """Print the script for a shell's tab completion."""
+    if kind := get_completion_class(shell):
+        click.echo(kind(cli, {}, "edge-rul", "_EDGE_RUL_COMPLETE").source())
+
+
+for _module in (files, modelling, monitoring, showing, wire):
+    for _command in vars(_module).values():
+        if isinstance(_command, click.Command) and _command is not files.get:
+            cli.add_command(_command)
+
+
+def _exit_code(error: Exception) -> int | None:
+    """2 for bad input, 1 for a failure of the machine or device, None for a fault of ours."""
+    from calibrate import CalibrationError
+    from export import ExportError
+    from export.flash import DeviceError
+    from firmware_bridge import BridgeError
+
+    if isinstance(error, DeviceError | OSError | MemoryError):
+        return 1
+    return (
+        2
+        if isinstance(error, EdgeRulError | ExportError | BridgeError | CalibrationError)
+        else None
+    )
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # our matrices are too small to gain
+    for package in _PACKAGES:
+        logging.getLogger(package).handlers = [output.LogHandler()]
+        logging.getLogger(package).setLevel(logging.INFO)
+    for library in ("can", "cantools"):  # what matters of their logs reaches us as errors
+        logging.getLogger(library).handlers = [logging.NullHandler()]
+    try:
+        cli.main(arguments, "edge-rul")
+    except Exception as error:
+        if os.environ.get("EDGE_RUL_TRACEBACK"):
+            raise
+        message = str(error) or type(error).__name__
+        if (code := _exit_code(error)) is None:
+            message = f"{error!r}. This is a fault in edge-rul. Please report it, with the output under EDGE_RUL_TRACEBACK=1."
+        click.echo(output.printable(f"error: {message}"), err=True)
+        sys.exit(code or 1)

@@ -1,0 +1,102 @@
+"""Options that several commands share, and the objects that they make."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import fields
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import click
+
+from edge_rul.data.options import ReadOptions
+
+if TYPE_CHECKING:
+    from edge_rul.features.records import PackOptions
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+POSITIVE = click.FloatRange(0, min_open=True)
+
+
+def group(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
+    def apply(command: Command) -> Command:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+def examples(*lines: str) -> str:
+    return "\b\nExamples:\n" + "\n".join(f"  edge-rul {line}" for line in lines)
+
+
+as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object per line.")
+data = click.argument("data", nargs=-1, required=True, type=click.Path())
+runtime = click.option(
+    "--runtime",
+    type=click.Choice(["auto", "onnx", "tensorrt"]),
+    default="auto",
+    help="What runs a bundle. auto takes the fastest that passes its test vectors.",
+)
+starter_eol = click.option(
+    "--eol", type=float, help="For the starter: end of life as a share of rated.  [default: 0.8]"
+)
+reading = group(
+    click.option(
+        "--column",
+        multiple=True,
+        metavar="NAME=HEADER",
+        help="Which column holds cycle, capacity_ah, time_s, voltage_v, current_a, soc, cell …",
+    ),
+    click.option(
+        "--unit", multiple=True, metavar="NAME=UNIT", help="A column's unit, as in current_a=mA."
+    ),
+    click.option(
+        "--current-sign",
+        type=click.Choice(["charge", "discharge"]),
+        help="What the file's positive current does.",
+    ),
+    click.option("--time-format", help="A strptime format, as in '%d/%m/%Y %H:%M:%S'."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="The file's decimal mark."),
+    click.option("--encoding", help="The file's encoding, as in cp1251."),
+    click.option("--cutoff-v", type=float, help="Count discharge only down to this voltage."),
+    click.option(
+        "--cells",
+        type=click.Choice(["per-file", "per-folder"]),
+        help="Whether each log or each folder is a cell.",
+    ),
+)
+pack = group(
+    click.option(
+        "--rated-ah", type=float, help="Rated capacity, for the starter or a pack of another size."
+    ),
+    click.option(
+        "--series-cells",
+        type=int,
+        default=1,
+        help="Cells in series, if their voltages are not reported.",
+    ),
+    click.option("--age-cycles", type=float, default=0.0, help="Age when the data begins."),
+    click.option(
+        "--current-gain", type=float, default=1.0, help="Multiplies the measured current."
+    ),
+    click.option("--max-gap-s", type=float, help="The longest interval to count charge over."),
+)
+
+
+def _pairs(option: str, items: Sequence[str]) -> dict[str, str]:
+    for item in items:
+        if not all(item.partition("=")):
+            raise click.BadParameter(f"{item!r} is not like NAME=VALUE.", param_hint=option)
+    return {item.partition("=")[0].strip(): item.partition("=")[2] for item in items}
+
+
+def read_options(values: dict[str, Any]) -> ReadOptions:
+    given = {f.name: values[f.name] for f in fields(ReadOptions) if f.name in values}
+    return ReadOptions(
+        _pairs("--column", values["column"]), _pairs("--unit", values["unit"]), **given
+    )
+
+
+def pack_options(values: dict[str, Any]) -> "PackOptions":
+    from edge_rul.features.records import PackOptions
+
+    return PackOptions(**{f.name: values[f.name] for f in fields(PackOptions)})

@@ -1,0 +1,108 @@
+"""Results on stdout; logs and progress on stderr. Users' text is never read as markup."""
+
+import json
+import logging
+import signal
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict
+from itertools import chain, islice
+from typing import TYPE_CHECKING, Any
+
+import click
+
+if TYPE_CHECKING:
+    from firmware_bridge.checks import Check
+
+_SPARKS = "▁▂▃▄▅▆▇█"
+_COLOURS = {"pass": "green", "fail": "red", "warn": "yellow", "skip": None}
+
+
+def printable(text: str) -> str:
+    """Without the control characters that a terminal would obey."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+
+
+class LogHandler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = f"{record.levelname.lower()}: " if record.levelno > logging.INFO else ""
+        click.echo(printable(prefix + record.getMessage()), err=True)
+
+
+def say(text: str = "") -> None:
+    click.echo(printable(text))
+
+
+def emit(row: dict[str, Any]) -> None:
+    click.echo(json.dumps(row, allow_nan=False))
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return f"{value:.5g}" if abs(value) < 1e5 else f"{value:.0f}"
+    return "-" if value is None else printable(str(value)).replace("\n", " ")
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Streams, with widths from the first rows. Nothing is cut to fit a terminal."""
+    lines = ([_text(value) for value in row] for row in chain([header], rows))
+    first = list(islice(lines, 2000))
+    widths = [max(map(len, column)) for column in zip(*first, strict=True)]
+    for line in chain(first, lines):
+        click.echo(
+            "  ".join(text.ljust(width) for text, width in zip(line, widths, strict=True)).rstrip()
+        )
+
+
+def sparkline(values: Sequence[float], width: int = 40) -> str:
+    known = [value for value in values if value == value]
+    if len(known) < 2:
+        return ""
+    picks = [
+        known[i * (len(known) - 1) // (min(width, len(known)) - 1)]
+        for i in range(min(width, len(known)))
+    ]
+    low, span = min(picks), (max(picks) - min(picks)) or 1
+    return "".join(_SPARKS[round((value - low) / span * 7)] for value in picks)
+
+
+def report_checks(checks: Sequence["Check"], as_json: bool) -> None:
+    """Prints the checks, and exits with 1 if one failed."""
+    failed = sum(check.result == "fail" for check in checks)
+    for check in checks:
+        if as_json:
+            emit(asdict(check))
+        else:
+            line = printable(f"  {check.name}: {check.detail.rstrip('.')}. {check.remedy}".rstrip())
+            click.echo(click.style(check.result.upper(), fg=_COLOURS[check.result]) + line)
+    if not as_json:
+        say(f"FAILED: {failed} of {len(checks)} checks." if failed else "PASSED.")
+    if failed:
+        sys.exit(1)
+
+
+@contextmanager
+def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
+    """Yields a function that takes the work done and its total."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    console = Console(stderr=True)
+    with Progress(
+        console=console, transient=True, disable=not console.is_terminal, redirect_stdout=False
+    ) as bar:
+        task = bar.add_task(label, total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+@contextmanager
+def stopping_on_signals(stop: Callable[[], None]) -> Iterator[None]:
+    before = {s: signal.signal(s, lambda *_: stop()) for s in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)

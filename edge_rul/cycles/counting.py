@@ -1,0 +1,150 @@
+"""The compiled core of the cycle tracker: counts charge and finds its turning points.
+
+Net charge is followed like a tide. A turn counts once charge has moved back by more than the
+hysteresis, so regenerative braking and test pulses do not cut a cycle in pieces.
+"""
+
+import numpy as np
+
+from edge_rul.arrays import Array
+from edge_rul.jit import kernel
+
+MORE, CHARGE_ENDED, TURNED, NEW_LABEL = range(4)  # why `advance` returned
+IDLE, CHARGING, DISCHARGING = range(3)
+# Rows of the block of samples that `advance` reads.
+TIME, VOLTAGE, CURRENT, LOW, HIGH, SOC, LABEL, CHARGED, DISCHARGED, GAP = range(10)
+
+_UNKNOWN_AT_FIRST = (
+    "time_s voltage_v current_a label top_soc start_soc valley_soc high_v low_v taper_a"
+).split()
+_ZERO_AT_FIRST = (
+    "max_gap_s offset_a usual_step_s elapsed_s phase net_ah raw_ah peak_a largest_swing_ah "
+    "charged_ah discharged_ah top_ah start_ah valley_ah valley_raw_ah valley_elapsed_s "
+    "valley_charged_ah low_at_ah rest_as rest_s has_charge has_discharge gap_since_top has_gap "
+    "label_seen"
+).split()
+STATE = np.dtype([(name, np.float64) for name in _UNKNOWN_AT_FIRST + _ZERO_AT_FIRST])
+
+LABELLED_GAP_S = 3600.0  # cyclers log rests and tapers sparsely, but lose nothing
+_LIVE_GAP_S = 120.0
+JUMP = 0.3  # of the peak current: a new step, rather than a slope
+_LONGEST_PAUSE_S = 365 * 86400.0  # anything longer is a clock that was set
+
+
+def new_state() -> Array:
+    state = np.zeros(1, STATE)
+    for name in _UNKNOWN_AT_FIRST:
+        state[name] = np.nan
+    return state
+
+
+@kernel()
+def _is_gap(state: Array, step_s: float, labelled: bool) -> bool:
+    s = state[0]
+    limit_s = LABELLED_GAP_S if labelled else max(_LIVE_GAP_S, 5 * s.usual_step_s)
+    if s.max_gap_s > 0:
+        limit_s = s.max_gap_s
+    if 0 < step_s <= LABELLED_GAP_S:
+        # A running median, so that a log of one sample in five minutes is not all gaps.
+        faster = s.usual_step_s > step_s
+        s.usual_step_s = s.usual_step_s * (0.9 if faster else 1.1) if s.usual_step_s else step_s
+    return not 0 <= step_s <= limit_s
+
+
+@kernel()
+def _mean_current_a(before_a: float, now_a: float, peak_a: float) -> float:
+    # A cycler logs each step's last moment, so after a jump the new current held all along.
+    return now_a if abs(now_a - before_a) > JUMP * peak_a else (before_a + now_a) / 2
+
+
+@kernel()
+def advance(state: Array, block: Array, start: int, step_ah: Array) -> tuple[int, int, int]:
+    """Takes samples from `start` up to the next event, writing each one's charge to `step_ah`.
+
+    Returns:
+        The next sample to take, the event, and the last sample at which a charge could have
+        begun (-1 if none).
+    """
+    s = state[0]
+    began = -1
+    for k in range(start, block.shape[1]):
+        time_s, voltage_v, raw_a = block[TIME, k], block[VOLTAGE, k], block[CURRENT, k]
+        label, soc = block[LABEL, k], block[SOC, k]
+        labelled = not np.isnan(label)
+        if labelled and s.label_seen and label != s.label:
+            return k, NEW_LABEL, began
+        if labelled:
+            s.label, s.label_seen = label, 1
+        current_a, before_a = raw_a - s.offset_a, s.current_a - s.offset_a
+        step_s = time_s - s.time_s
+        first = np.isnan(step_s)
+        counted = not np.isnan(block[CHARGED, k])
+        gap = _is_gap(state, step_s, labelled) or block[GAP, k] > 0
+        if 0 < step_s < _LONGEST_PAUSE_S:
+            s.elapsed_s += step_s
+        if not first:
+            s.peak_a = max(s.peak_a, min(abs(current_a), abs(before_a)))  # deaf to one bad sample
+        resting_a = 0.02 * s.peak_a
+
+        in_ah = out_ah = 0.0
+        if counted and not first:
+            in_ah, out_ah = block[CHARGED, k], block[DISCHARGED, k]
+            s.has_gap = 1  # the cycler's own count says nothing about a sensor's offset
+        elif not gap:
+            moved_ah = (
+                _mean_current_a(before_a, current_a, max(s.peak_a, abs(current_a))) * step_s / 3600
+            )
+            in_ah, out_ah = max(moved_ah, 0.0), max(-moved_ah, 0.0)
+            s.raw_ah += moved_ah + s.offset_a * step_s / 3600
+            quiet = abs(raw_a) < 0.1 * s.peak_a and abs(raw_a - s.current_a) < resting_a
+            if quiet and s.phase == DISCHARGING:
+                s.rest_as += raw_a * step_s
+                s.rest_s += step_s
+        asleep = max(abs(current_a), abs(before_a)) <= resting_a
+        # A pause at rest after which the voltage is where it was has hidden no charge.
+        lost = gap and not counted and not (asleep and abs(voltage_v / s.voltage_v - 1) < 0.01)
+        s.time_s, s.voltage_v, s.current_a = time_s, voltage_v, raw_a
+        s.charged_ah += in_ah
+        s.discharged_ah += out_ah
+        s.net_ah += in_ah - out_ah
+        step_ah[k] = in_ah - out_ah
+        if not s.high_v >= block[HIGH, k]:
+            s.high_v = block[HIGH, k]
+        if not s.low_v <= block[LOW, k]:
+            s.low_v, s.low_at_ah = block[LOW, k], s.net_ah
+        if gap:
+            s.has_gap = 1
+        if lost and not first:
+            s.gap_since_top = 1
+            if s.phase == CHARGING:
+                s.valley_soc = soc
+                return k + 1, CHARGE_ENDED, began
+
+        if s.phase != DISCHARGING and (s.net_ah > s.top_ah or first):
+            s.top_ah = s.net_ah
+            if current_a > resting_a:
+                s.taper_a, s.top_soc, s.gap_since_top = current_a, soc, 0
+        if s.phase != CHARGING and (s.net_ah < s.valley_ah or first):
+            s.valley_ah, s.valley_soc, s.valley_charged_ah = s.net_ah, soc, s.charged_ah
+            s.valley_raw_ah, s.valley_elapsed_s = s.raw_ah, s.elapsed_s
+        if s.phase != CHARGING and (s.net_ah <= s.valley_ah or lost):
+            s.start_ah, s.start_soc = s.net_ah, soc
+            began = k
+
+        hysteresis_ah = max(0.03 * s.largest_swing_ah, s.peak_a * 120 / 3600)
+        if s.largest_swing_ah > 0:
+            hysteresis_ah = min(hysteresis_ah, 0.15 * s.largest_swing_ah)
+        if hysteresis_ah == 0:
+            continue
+        if s.phase != DISCHARGING and s.top_ah - s.net_ah > hysteresis_ah:
+            s.phase = DISCHARGING
+            s.valley_ah, s.valley_soc, s.valley_charged_ah = s.net_ah, soc, s.charged_ah
+            s.valley_raw_ah, s.valley_elapsed_s = s.raw_ah, s.elapsed_s
+            s.low_v, s.low_at_ah = block[LOW, k], s.net_ah
+            s.has_discharge = 1
+            return k + 1, CHARGE_ENDED, began
+        if s.phase == DISCHARGING and s.top_ah - s.net_ah > hysteresis_ah:
+            s.has_discharge = 1
+        if s.phase != CHARGING and s.net_ah - s.valley_ah > hysteresis_ah:
+            return k + 1, TURNED, began
+    return block.shape[1], MORE, began

@@ -1,0 +1,225 @@
+"""The one cycle tracker, for files and live readings alike."""
+
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from calibrate import OffsetEstimator
+from edge_rul.arrays import Array
+from edge_rul.cycles import counting
+from edge_rul.data.samples import Samples
+
+_BLOCK_SAMPLES = 16384
+_RECENT_CYCLES = 20
+_FULL_SWING = 0.8  # every lithium chemistry ends a full discharge under this share of its top
+_SURELY_EMPTY = 0.66  # voltage plunges down here, so where the last sample falls is chance
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Samples between two events. If `restart`, a charge can only have begun at the first."""
+
+    samples: Samples
+    step_ah: Array
+    restart: bool
+
+
+@dataclass(frozen=True)
+class Charge:
+    """An unbroken charge, and the SOC that the BMS says it gained (NaN if it does not say)."""
+
+    charge_ah: float
+    soc_gain: float
+
+
+@dataclass(frozen=True)
+class Cycle:
+    """A charge and the discharge after it. `swing_ah` is the net charge from top to bottom."""
+
+    cycle: int
+    discharge_ah: float
+    charge_ah: float
+    complete: bool
+    swing_ah: float
+    elapsed_s: float
+
+
+class CycleTracker:
+    """Counts charge, corrects the sensor's offset and cuts cycles, in constant memory.
+
+    Args:
+        max_gap_s: The longest interval to count charge over. By default an hour for a cycler's
+            log, and otherwise two minutes or five usual intervals.
+        current_gain: Multiplies the measured current.
+    """
+
+    def __init__(self, max_gap_s: float | None = None, current_gain: float = 1.0) -> None:
+        self._array = counting.new_state()
+        self._state = self._array.view(np.recarray)[0]
+        self._state.max_gap_s = self._max_gap_s = max_gap_s or 0.0
+        self._gain = current_gain
+        self._offset = OffsetEstimator()
+        self._recent: deque[list[float]] = deque(maxlen=_RECENT_CYCLES)
+        self._last_empty: list[float] | None = None
+        self._cycle: int | None = None
+        self._label_shift = 0
+        # The verdict on a discharge that came before its cycle's charge.
+        self._early: tuple[bool, float] | None = None
+
+    @property
+    def offset_a(self) -> float:
+        """The sensor's offset that is being subtracted."""
+        return float(self._state.offset_a)
+
+    def feed(self, samples: Samples) -> Iterator[Stretch | Charge | Cycle]:
+        """Yields what happens, in order. How the samples are chunked changes nothing."""
+        for first in range(0, len(samples), _BLOCK_SAMPLES):
+            part = samples[first : first + _BLOCK_SAMPLES]
+            block = self._block(part)
+            step_ah = np.empty(len(part))
+            start = 0
+            while start < len(part):
+                stop, event, began = counting.advance(self._array, block, start, step_ah)
+                if stop > (start := max(start, began)):
+                    yield Stretch(part[start:stop], step_ah[start:stop], began >= 0)
+                start = stop
+                if event == counting.CHARGE_ENDED:
+                    yield from self._end_charge()
+                elif event == counting.TURNED:
+                    yield from self._turn()
+                elif event == counting.NEW_LABEL:
+                    yield from self._cut(even_if_idle=False)
+
+    def finish(self) -> Iterator[Charge | Cycle]:
+        """Closes the cycle under way, at the end of a log."""
+        return self._cut(even_if_idle=self._cycle is None and not np.isnan(self._state.time_s))
+
+    def _cut(self, even_if_idle: bool) -> Iterator[Charge | Cycle]:
+        s = self._state
+        if s.phase == counting.CHARGING:
+            yield from self._end_charge()
+        if s.charged_ah or s.discharged_ah or even_if_idle:
+            yield self._close(s.charged_ah)
+        s.label_seen = 0
+        if s.phase == counting.DISCHARGING:
+            s.top_ah = s.valley_ah = s.net_ah
+            s.taper_a = s.top_soc = s.high_v = np.nan
+
+    def _block(self, samples: Samples) -> Array:
+        block = np.empty((counting.GAP + 1, len(samples)))
+        block[counting.TIME] = samples.time_s
+        block[counting.CURRENT] = samples.current_a * self._gain
+        block[[counting.VOLTAGE, counting.LOW, counting.HIGH]] = samples.voltage_v
+        if (cells_v := samples.cell_voltages_v) is not None:
+            # The extreme cells end a charge or discharge. Scaled, they compare with the pack.
+            whole = ~np.isnan(mean_v := cells_v.mean(axis=1))
+            block[counting.LOW, whole] *= (cells_v.min(axis=1) / mean_v)[whole]
+            block[counting.HIGH, whole] *= (cells_v.max(axis=1) / mean_v)[whole]
+        optional = (
+            samples.soc,
+            samples.cycle,
+            samples.charged_ah,
+            samples.discharged_ah,
+            samples.after_gap,
+        )
+        for row, column in enumerate(optional, counting.SOC):
+            block[row] = np.nan if column is None else column
+        return block
+
+    def _end_charge(self) -> Iterator[Charge]:
+        s = self._state
+        yield Charge(float(s.top_ah - s.start_ah), float(s.top_soc - s.start_soc))
+        s.start_ah, s.start_soc = s.net_ah, s.valley_soc
+
+    def _turn(self) -> Iterator[Cycle]:
+        s = self._state
+        # A cycler's cycle may start with its discharge. Only a second charge in it is a new one.
+        if s.has_discharge and (s.has_charge or not s.label_seen):
+            yield self._close(s.valley_charged_ah)
+            self._label_shift += bool(s.label_seen)
+        elif s.has_discharge:
+            self._early = self._judge()
+            s.high_v = np.nan
+        s.phase, s.has_charge, s.top_ah, s.gap_since_top = counting.CHARGING, 1, s.net_ah, 0
+
+    def _judge(self) -> tuple[bool, float]:
+        """Whether the discharge ran from full to empty, and its net charge."""
+        s = self._state
+        swing_ah = float(s.top_ah - s.valley_ah) if s.has_discharge else 0.0
+        deep = swing_ah > 0 and s.low_v <= _FULL_SWING * s.high_v
+        # A dip under a heavy load is not the bottom unless the discharge ends there.
+        empty = deep and s.low_at_ah - s.valley_ah <= 0.05 * swing_ah and not s.valley_soc > 0.15
+        full = not (s.gap_since_top or 0 < s.top_soc < 0.9)  # a board with no gauge sends 0
+        if self._recent:
+            high_v, low_v, taper_a = np.sort(self._recent, axis=0).T  # NaN sorts last
+            quarter = len(self._recent) // 4
+            empty = empty and s.low_v <= max(1.1 * low_v[quarter], _SURELY_EMPTY * s.high_v)
+            full = full and s.high_v >= 0.98 * high_v[-1 - quarter]
+            full = full and not s.taper_a > max(3 * taper_a[quarter], 0.1 * s.peak_a)
+        else:
+            full = full and bool(s.has_charge)
+        if deep:
+            self._recent.append([float(s.high_v), float(s.low_v), float(s.taper_a)])
+        self._balance(empty)
+        s.largest_swing_ah = max(0.99 * s.largest_swing_ah, swing_ah)
+        return bool(empty and full), swing_ah
+
+    def _balance(self, empty: bool) -> None:
+        """From empty to empty, whatever charge the sensor has counted is its own error."""
+        s = self._state
+        if empty and self._last_empty and not s.has_gap:
+            raw_ah, elapsed_s = self._last_empty
+            rest_a = float(s.rest_as / s.rest_s) if s.rest_s else None
+            self._offset.add(
+                float(s.valley_raw_ah - raw_ah), float(s.valley_elapsed_s - elapsed_s), rest_a
+            )
+            s.offset_a = self._offset.estimate_a(smallest_a=0.005 * s.peak_a)
+        if empty or s.has_gap:
+            self._last_empty = (
+                [float(s.valley_raw_ah), float(s.valley_elapsed_s)] if empty else None
+            )
+        s.rest_as = s.rest_s = s.has_gap = 0
+
+    def _close(self, charge_ah: float) -> Cycle:
+        s = self._state
+        complete, swing_ah = self._early or self._judge()
+        number = 1 if self._cycle is None else self._cycle + 1
+        if s.label_seen:
+            number = max(int(s.label) + self._label_shift, 0 if self._cycle is None else number)
+            self._label_shift = number - int(s.label)
+        cycle = Cycle(
+            number, float(s.discharged_ah), float(charge_ah), complete, swing_ah, float(s.elapsed_s)
+        )
+        self._cycle, self._early = number, None
+        s.charged_ah -= charge_ah
+        s.valley_charged_ah = s.discharged_ah = s.has_charge = s.has_discharge = 0
+        if s.phase != counting.CHARGING:
+            s.high_v = np.nan
+        s.low_v = np.nan
+        s.peak_a *= 0.9
+        return cycle
+
+    def snapshot(self) -> dict[str, Any]:
+        return {
+            "counters": {name: float(self._state[name]) for name in counting.STATE.names or ()},
+            "offset": self._offset.snapshot(),
+            "recent": list(self._recent),
+            "last_empty": self._last_empty,
+            "cycle": self._cycle,
+            "label_shift": self._label_shift,
+            "early": self._early,
+        }
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        for name, value in snapshot["counters"].items():
+            self._state[name] = value
+        self._state.max_gap_s = self._max_gap_s
+        self._offset = OffsetEstimator(snapshot["offset"])
+        self._recent = deque(snapshot["recent"], maxlen=_RECENT_CYCLES)
+        self._last_empty = snapshot["last_empty"]
+        self._cycle = snapshot["cycle"]
+        self._label_shift = snapshot["label_shift"]
+        self._early = snapshot["early"]

@@ -1,0 +1,1 @@
+"""Reading users' files into samples and per-cycle histories."""

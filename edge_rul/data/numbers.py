@@ -1,0 +1,79 @@
+"""Numbers as spreadsheets write them."""
+
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from edge_rul.arrays import Array
+from edge_rul.errors import EdgeRulError
+
+MISSING = frozenset(("", "nan", "na", "n/a", "#n/a", "null", "none", "nat", "-", "--"))
+_OTHER_MARK = {".": ",", ",": "."}
+_SPACES = str.maketrans({"\u2212": "-", **dict.fromkeys(" \u00a0\u202f\t'’")})
+_GROUPED = {
+    mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:\{other}\d{{3}})+(?:\{mark}\d*)?")
+    for mark, other in _OTHER_MARK.items()
+}
+_PLAIN = {mark: re.compile(rf"[-+]?\d*\{mark}\d+(?:[eE][-+]?\d+)?") for mark in _OTHER_MARK}
+
+
+def decimal_mark(name: str, texts: Iterable[str], delimiter: str) -> str:
+    """The mark that some value proves. 1,234 proves nothing: it may be a thousand."""
+    unsure: dict[str, str] = {}
+    for text in texts:
+        text = text.translate(_SPACES)
+        marks = [m for m in _OTHER_MARK if _PLAIN[m].fullmatch(text) or _GROUPED[m].fullmatch(text)]
+        if len(marks) == 1:
+            return marks[0]
+        if marks:
+            unsure.setdefault("," if "," in text else ".", text)
+    if "," not in unsure:
+        return "."
+    if delimiter == ";" and "." not in unsure:
+        return ","
+    raise EdgeRulError(
+        f"{name}: {unsure[',']!r} may have a decimal comma or a thousands separator. "
+        "Say which mark is the decimal one with --decimal , or --decimal ."
+    )
+
+
+def _number(text: str, mark: str) -> float:
+    text = text.translate(_SPACES)
+    if text.casefold() in MISSING:
+        return np.nan
+    if _OTHER_MARK[mark] in text:
+        if not _GROUPED[mark].fullmatch(text):
+            raise ValueError(text)
+        text = text.replace(_OTHER_MARK[mark], "")
+    return float(text.replace(",", "."))
+
+
+def parse_numbers(values: Any, mark: str, place: str, lines: Sequence[int]) -> Array:
+    """Floats, with NaN for missing values. `place` names the column, with {} for the line."""
+    numbers: Array | None = None
+    if isinstance(values, np.ndarray):
+        numbers = values.astype(np.float64)
+    else:
+        joined = "\n".join(values)
+        if _OTHER_MARK[mark] not in joined and "_" not in joined:
+            plain = values if mark == "." else joined.replace(",", ".").split("\n")
+            try:
+                numbers = np.array(plain, np.float64).reshape(len(values))
+            except ValueError:
+                numbers = None
+    if numbers is None:
+        numbers = np.empty(len(values))
+        for index, text in enumerate(values):
+            try:
+                numbers[index] = np.inf if "_" in text else _number(text, mark)
+            except ValueError:
+                numbers[index] = np.inf
+    if len(bad := np.flatnonzero(np.abs(numbers) > 1e30)):
+        where = place.replace("{}", str(lines[bad[0]]), 1)
+        raise EdgeRulError(
+            f"{where}: {str(values[bad[0]])[:40]!r} is not a number with decimal mark {mark!r}. "
+            "Correct it, or leave the field empty."
+        )
+    return numbers

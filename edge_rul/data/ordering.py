@@ -1,0 +1,65 @@
+"""Putting a log's rows in order, on one clock that never runs backward."""
+
+import numpy as np
+
+from edge_rul.arrays import Array
+from edge_rul.errors import EdgeRulError
+
+_SHUFFLED = 0.2  # no clock restarts at every fifth row
+
+
+def _roughness(values: dict[str, Array], order: Array | slice) -> float:
+    return float(np.abs(np.diff(values["voltage_v"][order])).sum(dtype=np.float64))
+
+
+def row_order(name: str, values: dict[str, Array], notes: list[str]) -> Array | None:
+    """The rows' true order, or None if they are in it.
+
+    Time that runs backward means unsorted rows or a clock that restarted. Voltage tells them
+    apart: sorting smooths it in the first case, and shreds it in the second.
+    """
+    time_s, cycle = values["time_s"], values.get("cycle")
+    backward = np.diff(time_s) < 0
+    if cycle is not None:
+        backward = np.where(np.diff(cycle) == 0, backward, np.diff(cycle) < 0)
+    if not backward.any():
+        return None
+    shuffled = backward.mean() > _SHUFFLED
+    rows = np.arange(len(time_s), dtype=np.int32)
+    reverse = rows[::-1]
+    if shuffled and backward.mean() > 0.9:
+        notes.append("the rows ran from newest to oldest: reversed them")
+        return reverse
+    order = np.lexsort((time_s,) if cycle is None else (time_s, cycle))
+    if shuffled:
+        current_a = values["current_a"][order]
+        steps = values["step"][order] if "step" in values else np.sign(current_a.round(1))
+        if (
+            len(order) > 20
+            and np.mean(np.diff(steps) != 0) > 0.1
+            and (np.mean(np.abs(np.diff(current_a)) > 0.3 * np.abs(current_a).max()) > 0.1)
+        ):
+            raise EdgeRulError(
+                f"{name}: the rows are out of order and the clock restarts, so their order is "
+                "lost. Export them again, unsorted or with a running time."
+            )
+    elif _roughness(values, order) > _roughness(values, slice(None)):
+        return None
+    notes.append("the rows were out of order: sorted them by time")
+    return order
+
+
+def steady_clock(time_s: Array, notes: list[str]) -> Array:
+    """Mends single faulty stamps, and carries the clock on over its restarts."""
+    if not np.any(np.diff(time_s) < 0):
+        return time_s
+    before, at, after = time_s[:-2], time_s[1:-1], time_s[2:]
+    if len(faulty := np.flatnonzero((after >= before) & ((at < before) | (at > after)))):
+        time_s[faulty + 1] = time_s[faulty]
+        notes.append(f"mended {len(faulty)} faulty time stamps")
+    steps_s = np.diff(time_s, prepend=time_s[0])
+    if restarts := np.count_nonzero(steps_s < 0):
+        notes.append(f"the clock restarts {restarts} times: carried it on")
+    steps_s[steps_s > 0] = 0
+    time_s -= np.cumsum(steps_s, out=steps_s)
+    return np.maximum.accumulate(time_s, out=time_s)

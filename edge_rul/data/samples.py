@@ -1,0 +1,67 @@
+"""Samples of one cell or pack in time order, from a file or a live source."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from edge_rul.arrays import Array
+from firmware_bridge import Reading
+
+
+@dataclass
+class Samples:
+    """Equally long arrays. Positive current charges; an unknown value is NaN.
+
+    Attributes:
+        cycle: The cycler's own cycle number, if it has one.
+        charged_ah, discharged_ah: Charge since the previous sample, where the cycler counted it.
+        cell_voltages_v: Samples × series cells.
+    """
+
+    time_s: Array
+    voltage_v: Array
+    current_a: Array
+    cycle: Array | None = None
+    soc: Array | None = None
+    temperature_c: Array | None = None
+    charged_ah: Array | None = None
+    discharged_ah: Array | None = None
+    after_gap: Array | None = None
+    cell_voltages_v: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.time_s)
+
+    def __getitem__(self, rows: slice | Array) -> "Samples":
+        return Samples(**{name: v[rows] for name, v in vars(self).items() if v is not None})
+
+    @classmethod
+    def from_readings(cls, readings: Sequence[Reading]) -> "Samples":
+        rows = [(r.time_s, r.pack_voltage_v, r.current_a, r.soc, r.after_gap) for r in readings]
+        time_s, voltage_v, current_a, soc, after_gap = np.array(rows, np.float64).T
+        cells_v = None
+        if count := max(len(r.cell_voltages_v or ()) for r in readings):
+            cells_v = np.full((len(readings), count), np.nan)
+            for row, reading in zip(cells_v, readings, strict=True):
+                row[: len(reading.cell_voltages_v or ())] = reading.cell_voltages_v or ()
+        return cls(
+            time_s, voltage_v, current_a, soc=soc, after_gap=after_gap, cell_voltages_v=cells_v
+        )
+
+    def readings(self) -> Iterator[Reading]:
+        def known(column: Array | None, row: int) -> float | None:
+            return None if column is None or np.isnan(column[row]) else float(column[row])
+
+        cells_v = self.cell_voltages_v
+        for row in range(len(self)):
+            temperature_c = known(self.temperature_c, row)
+            yield Reading(
+                float(self.voltage_v[row]),
+                float(self.current_a[row]),
+                known(self.soc, row),
+                None if cells_v is None else tuple(cells_v[row].tolist()),
+                None if temperature_c is None else (temperature_c,),
+                float(self.time_s[row]),
+                bool(known(self.after_gap, row)),
+            )

@@ -1,0 +1,66 @@
+"""Baselines that extrapolate a cell's own fade: two empirical models and a particle filter."""
+
+import numpy as np
+
+from edge_rul.arrays import Array
+
+HORIZON = 10.0  # a curve that never falls predicts this many times the age
+_AHEAD = np.geomspace(1, HORIZON, 400)
+_RATES = np.array([-8, -4, -2, -1, -0.5, -0.2, -0.1, -0.05, -0.02, 0, 0.5, 1, 2, 3, 5, 8])
+_POINTS = 100
+_PARTICLES = 500
+
+
+def _thinned(ages: Array, capacity_ah: Array) -> tuple[Array, Array]:
+    rows = np.unique(np.linspace(0, len(ages) - 1, _POINTS).astype(int))
+    return ages[rows] / ages[-1], capacity_ah[rows]
+
+
+def _crossing(curves_ah: Array, eol_ah: float) -> Array:
+    under = curves_ah <= eol_ah
+    return np.where(under.any(axis=-1), _AHEAD[under.argmax(axis=-1)], HORIZON)
+
+
+def linear_life(ages: Array, capacity_ah: Array, eol_ah: float) -> float:
+    line = np.polyfit(*_thinned(ages, capacity_ah), 1)
+    return float(ages[-1] * _crossing(np.polyval(line, _AHEAD), eol_ah))
+
+
+def _double_exponential(times: Array, capacity_ah: Array) -> tuple[Array, Array]:
+    """Rates from a grid and amplitudes by least squares, which cannot fail to converge."""
+    pairs = _RATES[np.array(np.triu_indices(len(_RATES), 1)).T]
+    bases = np.exp(pairs[:, None, :] * times[None, :, None])
+    amplitudes = np.linalg.pinv(bases) @ capacity_ah
+    errors = np.sum((np.sum(bases * amplitudes[:, None], -1) - capacity_ah) ** 2, axis=1)
+    return amplitudes[errors.argmin()], pairs[errors.argmin()]
+
+
+def double_exponential_life(ages: Array, capacity_ah: Array, eol_ah: float) -> float:
+    amplitudes, rates = _double_exponential(*_thinned(ages, capacity_ah))
+    return float(ages[-1] * _crossing(np.exp(np.outer(_AHEAD, rates)) @ amplitudes, eol_ah))
+
+
+def particle_filter_life(ages: Array, capacity_ah: Array, eol_ah: float) -> float:
+    """Tracks capacity, its rate of fade and that rate's growth; gives the median crossing."""
+    times, measured_ah = _thinned(ages, capacity_ah)
+    rng = np.random.default_rng(0)
+    noise_ah = max(1.5 * float(np.median(np.abs(np.diff(measured_ah)))), 5e-4 * measured_ah[0])
+    fade_ah = max(float(np.ptp(measured_ah)), noise_ah)
+    state = rng.normal([measured_ah[0], fade_ah, 0.5], [noise_ah, fade_ah, 1.0], (_PARTICLES, 3))
+    for step, seen_ah in zip(np.diff(times), measured_ah[1:], strict=True):
+        state += np.sqrt(step) * rng.normal(0, [2 * noise_ah, 0.7 * fade_ah, 1.0], state.shape)
+        state[:, 1] *= np.exp(state[:, 2] * step)
+        state[:, 0] -= state[:, 1] * step
+        weights = np.cumsum((1 + ((state[:, 0] - seen_ah) / noise_ah) ** 2 / 4) ** -2.5)
+        picks = (rng.random() + np.arange(_PARTICLES)) / _PARTICLES * weights[-1]
+        state = state[np.searchsorted(weights, picks)]
+    level_ah, rate_ah, growth = state.T[..., None]
+    curves_ah = level_ah - rate_ah * np.expm1(growth * (_AHEAD - 1)) / growth
+    return float(ages[-1] * np.median(_crossing(curves_ah, eol_ah)))
+
+
+CURVE_FITS = {
+    "linear fit": linear_life,
+    "double-exponential fit": double_exponential_life,
+    "particle filter": particle_filter_life,
+}

@@ -1,0 +1,171 @@
+"""Variational mode decomposition (Dragomiretskiy and Zosso 2014), without dual ascent.
+
+The method mirrors the signal and filters its spectrum with real gains. A mirrored signal's
+half spectrum is its DCT-II up to a phase, so all the work is on n real numbers, for any n.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.fftpack import dct
+
+from edge_rul.arrays import Array
+from edge_rul.errors import EdgeRulError
+from edge_rul.jit import kernel
+
+MAX_SWEEPS = 498  # where the reference implementation stops
+
+
+@dataclass(frozen=True)
+class Decomposition:
+    """`modes` is modes × samples; `frequencies` are in cycles per sample, lowest first."""
+
+    modes: Array
+    frequencies: Array
+
+
+@kernel(fastmath=True)
+def _sweep(spectrum: Array, parts: Array, centres: Array, alpha: float, tol: float) -> None:
+    """Updates each mode and its centre in turn until they settle."""
+    count = len(spectrum)
+    grid = np.arange(count) * (0.5 / count)
+    residual = spectrum.copy()
+    for part in parts:
+        for j in range(count):
+            residual[j] -= part[j]
+    for _ in range(MAX_SWEEPS):
+        change = 0.0
+        for k in range(len(centres)):
+            part, centre = parts[k], centres[k]
+            power = moment = 0.0
+            for j in range(count):
+                available = residual[j] + part[j]
+                distance = grid[j] - centre
+                value = available / (1.0 + alpha * distance * distance)
+                change += (value - part[j]) ** 2
+                power += value * value
+                moment += value * value * grid[j]
+                part[j] = value
+                residual[j] = available - value
+            if power > 0:
+                centres[k] = moment / power
+        if change <= tol * 2 * count:
+            break
+    for k in range(1, len(centres)):
+        while k and centres[k] < centres[k - 1]:
+            centres[k], centres[k - 1] = centres[k - 1], centres[k]
+            for j in range(count):
+                parts[k, j], parts[k - 1, j] = parts[k - 1, j], parts[k, j]
+            k -= 1
+
+
+@kernel(fastmath=True)
+def _resume(spectrum: Array, centres: Array, alpha: float, tol: float) -> Array:
+    """Sweeps from where they would settle if these centres were right.
+
+    There, mode k has the share b_k / (1 + sum of b) of each frequency, with
+    b_k = 1 / (alpha * distance_k²).
+    """
+    count = len(spectrum)
+    parts, total = np.empty((len(centres), count)), np.ones(count)
+    for k in range(len(centres)):
+        for j in range(count):
+            parts[k, j] = 1.0 / (alpha * (j * (0.5 / count) - centres[k]) ** 2 + 1e-24)
+            total[j] += parts[k, j]
+    for k in range(len(centres)):
+        for j in range(count):
+            parts[k, j] *= spectrum[j] / total[j]
+    _sweep(spectrum, parts, centres, alpha, tol)
+    return parts
+
+
+def _checked(signal: ArrayLike, modes: int, alpha: float) -> Array:
+    values = np.asarray(signal, np.float64)
+    if values.ndim != 1 or len(values) < 2 or not np.isfinite(values).all():
+        raise EdgeRulError("VMD needs a row of two or more finite numbers. Drop or fill any NaN.")
+    if modes < 1 or not 0 < alpha < np.inf:
+        raise EdgeRulError(f"VMD needs modes >= 1 and alpha > 0, not {modes} and {alpha}.")
+    return values
+
+
+@lru_cache(maxsize=4)
+def _cosines(count: int) -> Array:
+    cosines: Array = dct(np.eye(count))
+    return cosines
+
+
+def _to_spectrum(signal: Array) -> Array:
+    # For short signals, calling the FFT costs more than a product with its matrix.
+    spectrum: Array = signal @ _cosines(len(signal)) if len(signal) <= 256 else dct(signal)
+    return spectrum
+
+
+def _to_signals(parts: Array) -> Array:
+    count = parts.shape[1]
+    parts *= 0.5 / count
+    if count > 256:
+        signals: Array = dct(parts, 3, overwrite_x=True)
+        return signals
+    parts[:, 0] *= 0.5
+    return parts @ _cosines(count).T
+
+
+def vmd(
+    signal: ArrayLike, modes: int = 4, alpha: float = 2000.0, tol: float = 1e-7
+) -> Decomposition:
+    """Splits a signal into narrow bands. `alpha` and `tol` mean what they do in vmdpy.
+
+    Raises:
+        EdgeRulError: The signal is not a finite row, or a setting is out of range.
+    """
+    spectrum = _to_spectrum(_checked(signal, modes, alpha))
+    parts, centres = np.zeros((modes, len(spectrum))), np.arange(modes) * (0.5 / modes)
+    _sweep(spectrum, parts, centres, float(alpha), float(tol))
+    return Decomposition(_to_signals(parts), centres)
+
+
+class IncrementalVmd:
+    """Decomposes the last `window` values of a series, starting from the previous centres."""
+
+    def __init__(
+        self, window: int = 256, modes: int = 4, alpha: float = 2000.0, tol: float = 1e-7
+    ) -> None:
+        _checked(np.zeros(max(window, 0)), modes, alpha)
+        self._window, self._modes, self._alpha, self._tol = window, modes, float(alpha), float(tol)
+        self._values = np.empty(0)
+        self._centres = np.empty(0)
+
+    def update(self, value: float) -> Decomposition | None:
+        """Adds a value. Returns None until there are two values for each mode."""
+        if not np.isfinite(value):
+            raise EdgeRulError(f"VMD cannot take {value}. Skip missing values.")
+        if len(self._values) < self._window:
+            self._values = np.append(self._values, value)
+            if len(self._values) < min(2 * self._modes, self._window):
+                return None
+            # While the window grows its spectrum shifts too much for a warm start.
+            result = vmd(self._values, self._modes, self._alpha, self._tol)
+            self._centres = result.frequencies.copy()
+            return result
+        self._values[:-1] = self._values[1:]
+        self._values[-1] = value
+        spectrum = _to_spectrum(self._values)
+        parts = _resume(spectrum, self._centres, self._alpha, self._tol)
+        return Decomposition(_to_signals(parts), self._centres.copy())
+
+    def snapshot(self) -> dict[str, Any]:
+        return {"values": self._values.tolist(), "centres": self._centres.tolist()}
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        self._values, self._centres = (np.array(snapshot[k], float) for k in ("values", "centres"))
+
+
+def svd_mode_count(signal: ArrayLike, energy: float = 0.95, most: int = 10) -> int:
+    """How many singular values of the signal's Hankel matrix make up `energy` of their sum."""
+    values = _checked(signal, most, 1.0)
+    hankel = np.lib.stride_tricks.sliding_window_view(values, min(len(values) // 2 + 1, 256))
+    shares = np.cumsum(np.linalg.svd(hankel, compute_uv=False))
+    return min(int(np.searchsorted(shares, energy * shares[-1])) + 1, most)

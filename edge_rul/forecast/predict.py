@@ -1,0 +1,71 @@
+"""Estimates for the cells in files."""
+
+import logging
+import os
+from collections.abc import Iterator
+
+from edge_rul.data.folders import Paths
+from edge_rul.data.options import ReadOptions
+from edge_rul.errors import EdgeRulError
+from edge_rul.features.cells import Cell, iter_cells
+from edge_rul.features.partial_charge import PartialChargeModel
+from edge_rul.features.records import PackOptions
+from edge_rul.forecast.estimate import Estimate
+from edge_rul.forecast.forecaster import Forecaster
+from edge_rul.forecast.ledger import Ledger
+from edge_rul.forecast.loading import load
+
+_log = logging.getLogger(__name__)
+
+ModelLike = Forecaster | str | os.PathLike[str]
+
+
+def prepare(model: ModelLike, pack: PackOptions) -> tuple[Forecaster, PartialChargeModel, float]:
+    """The forecaster, and the partial-charge model and reference for this pack's extractor."""
+    forecaster = model if isinstance(model, Forecaster) else load(model)
+    description = forecaster.description
+    if description.eol_range and pack.rated_ah is None:
+        _log.warning("Without --rated-ah, the starter takes the first capacity for the rated one.")
+    return forecaster, description.partial_charge, pack.rated_ah or description.reference_ah
+
+
+def estimate_at(
+    forecaster: Forecaster, cell: Cell, cycle: float, rated_ah: float | None
+) -> Estimate:
+    """The estimate from what was known at the end of that cycle."""
+    if cell.samples is None:
+        return forecaster.estimate(cell.history.until(cycle), rated_ah)
+    ledger = Ledger(cell.name, forecaster, rated_ah)
+    for record in cell.records:
+        if record.cycle <= cycle:
+            ledger.add(record)
+    return ledger.estimate()
+
+
+def _chosen(cells: Iterator[Cell], name: str | None) -> Iterator[Cell]:
+    names = []
+    for cell in cells:
+        names.append(cell.name)
+        if name in (None, cell.name):
+            yield cell
+    if name is not None and name not in names:
+        raise EdgeRulError(f"--cell {name}: no such cell. The data has {', '.join(names[:20])}.")
+
+
+def predict(
+    model: ModelLike,
+    data: Paths,
+    *,
+    cell: str | None = None,
+    at_cycle: int | None = None,
+    options: ReadOptions | None = None,
+    pack: PackOptions | None = None,
+) -> list[Estimate]:
+    """One estimate per cell, at `at_cycle` or else its last cycle. Later rows change nothing."""
+    if at_cycle is not None and at_cycle < 0:
+        raise EdgeRulError(f"--at-cycle is {at_cycle}. Give a cycle's number.")
+    pack = pack or PackOptions()
+    forecaster, charge_model, reference_ah = prepare(model, pack)
+    cells = _chosen(iter_cells(data, options, pack, charge_model, reference_ah), cell)
+    last = float("inf") if at_cycle is None else at_cycle
+    return [estimate_at(forecaster, found, last, pack.rated_ah) for found in cells]

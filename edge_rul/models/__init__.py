@@ -1,0 +1,1 @@
+"""Networks and their storage. All but `store` need torch."""

@@ -1,0 +1,58 @@
+"""A trained model on disk: its description as JSON, its tensors as safetensors."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from edge_rul.arrays import Array
+from edge_rul.errors import require
+from export.folder import FolderFormat
+
+MODEL_FORMAT = FolderFormat("model", "model.json", 1, ("tensors.safetensors",))
+ARCHITECTURES = ("cnn-lstm-attention", "dae-lstm")
+
+
+@dataclass
+class Model:
+    """A network, its description, and held-out examples for `export` to check against."""
+
+    network: Any
+    description: dict[str, Any]
+    held_out: dict[str, Array]
+
+    def run(self, inputs: Array) -> Array:
+        torch = require("torch")
+        with torch.inference_mode():
+            outputs: Array = self.network(torch.from_numpy(np.array(inputs, np.float32))).numpy()
+        return outputs
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        tensors = {f"network.{k}": v.numpy() for k, v in self.network.state_dict().items()}
+        tensors.update({f"held_out.{k}": v for k, v in self.held_out.items()})
+        data = require("safetensors.numpy").save({k: v.copy(order="C") for k, v in tensors.items()})
+        MODEL_FORMAT.write(
+            Path(path), {"description": self.description}, {"tensors.safetensors": data}
+        )
+
+
+def build_network(description: dict[str, Any]) -> Any:
+    require("torch")
+    from edge_rul.models.life_network import LifeNetwork
+
+    channels = len(description["inputs"]["channels"])
+    return LifeNetwork(description["architecture"], description["members"], channels)
+
+
+def load_model(path: str | os.PathLike[str]) -> Model:
+    index, files = MODEL_FORMAT.read(Path(path))
+    torch = require("torch")
+    groups: dict[str, dict[str, Array]] = {"network": {}, "held_out": {}}
+    for key, value in require("safetensors.numpy").load(files["tensors.safetensors"]).items():
+        group, _, name = key.partition(".")
+        groups[group][name] = value
+    network = build_network(index["description"])
+    network.load_state_dict({k: torch.tensor(v) for k, v in groups["network"].items()})
+    return Model(network.eval(), index["description"], groups["held_out"])

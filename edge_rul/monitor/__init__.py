@@ -1,0 +1,1 @@
+"""The live monitor, its state, and the bench and device checks around it."""

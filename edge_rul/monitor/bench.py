@@ -1,0 +1,89 @@
+"""A bench session: the monitor on a scratch state, with a recording and checks of the link."""
+
+import os
+import statistics
+from collections import deque
+from collections.abc import Sequence
+from contextlib import ExitStack
+from tempfile import TemporaryDirectory
+
+from calibrate import CalibrationError, fit_gain
+from edge_rul.errors import EdgeRulError
+from edge_rul.features.records import PackOptions
+from edge_rul.forecast.predict import ModelLike
+from edge_rul.monitor.monitor import Monitor
+from firmware_bridge import Reading
+from firmware_bridge.checks import Check, link_checks
+from firmware_bridge.sources.recording import Recorder
+
+
+class Bench:
+    """Use it as a context manager. While it runs, `latest` is the newest reading.
+
+    Args:
+        record: A new file for the readings, which `replay://` plays back exactly.
+        reference_current_a: A meter's reading of a steady current, to find the sensor's gain.
+    """
+
+    def __init__(
+        self,
+        model: ModelLike,
+        source: str,
+        publish: Sequence[str] = (),
+        *,
+        pack: PackOptions | None = None,
+        record: str | os.PathLike[str] | None = None,
+        reference_current_a: float | None = None,
+    ) -> None:
+        self.latest: Reading | None = None
+        self.currents_a: deque[float] = deque(maxlen=600)
+        self._reference_a = reference_current_a
+        self._recorder: Recorder | None = None
+        with ExitStack() as resources:
+            state = resources.enter_context(TemporaryDirectory())
+            self.monitor = resources.enter_context(
+                Monitor(
+                    model,
+                    source,
+                    state,
+                    publish,
+                    pack=pack,
+                    stale_after_s=10,
+                    on_readings=self._take,
+                )
+            )
+            if self.monitor.feed.source is None:
+                raise EdgeRulError(
+                    f"{source} is a log, with no link to test. Replay it with `run`."
+                )
+            self.source = self.monitor.feed.source
+            if record:
+                self._recorder = Recorder(os.fspath(record))
+                resources.callback(self._recorder.close)
+            self._resources = resources.pop_all()
+
+    def __enter__(self) -> "Bench":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._resources.close()
+
+    def _take(self, readings: list[Reading]) -> None:
+        self.latest = readings[-1]
+        self.currents_a.extend(reading.current_a or 0.0 for reading in readings)
+        if self._recorder:
+            self._recorder.write(readings, self.source.is_simulated)
+
+    def run(self, duration_s: float | None = None) -> list[Check]:
+        self.monitor.run(duration_s)
+        watched = self.monitor.checks
+        checks = [*link_checks(self.source.stats), watched.current_sign(), watched.cell_sum()]
+        if self._reference_a is not None and self.currents_a:
+            try:
+                gain = fit_gain(statistics.median(self.currents_a), self._reference_a)
+                checks.append(
+                    Check("current gain", "pass", f"give `run` --current-gain {gain:.4f}")
+                )
+            except CalibrationError as error:
+                checks.append(Check("current gain", "fail", str(error)))
+        return checks

@@ -1,0 +1,80 @@
+"""`flash`: the monitor, a bundle and its settings as a service on a device."""
+
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+from edge_rul.errors import EdgeRulError
+from edge_rul.forecast.loading import locate
+from export import read_bundle
+from export.bundle import BUNDLE_FORMAT
+from export.flash import Device, Release, flash_release
+from firmware_bridge.url import Url
+
+_PACKAGES = ("edge_rul", "export", "calibrate", "firmware_bridge")
+_FILE_OPTIONS = ("dbc", "map", "ca", "cert", "key", "password_file")
+
+
+def _ship_files(text: str, files: dict[str, bytes]) -> str:
+    """Adds the host's files that a URL names to the release, and points the URL at them."""
+    url = Url.parse(text)
+    for option in _FILE_OPTIONS:
+        if (path := Path(url.options.get(option, ""))).is_file():
+            url.options[option] = f"files/{len(files)}-{path.name}"
+            files[url.options[option]] = path.read_bytes()
+    query = "&".join(f"{key}={quote(value)}" for key, value in url.options.items())
+    return text.partition("?")[0] + (f"?{query}" if query else "")
+
+
+def flash(
+    bundle: str | os.PathLike[str],
+    device: Device,
+    settings: Mapping[str, Any],
+    *,
+    offline: bool = False,
+    dry_run: bool = False,
+) -> dict[str, Any]:
+    """Installs beside the running version, tests, and only then switches. The state is kept.
+
+    Args:
+        settings: Those of `run`, as in its TOML file. `source` is needed.
+        offline: Brings all packages from this host, for a device with no internet.
+
+    Returns:
+        What the probe found, and the release's name.
+    """
+    if not BUNDLE_FORMAT.holds(path := locate(bundle)):
+        raise EdgeRulError(f"{path} is a model. Make a bundle of it with `export`.")
+    read_bundle(path)
+    if "source" not in settings:
+        raise EdgeRulError("Say what the device reads, as in --source jbd:///dev/ttyUSB0.")
+    names = (BUNDLE_FORMAT.index_name, *BUNDLE_FORMAT.file_names)
+    files = {f"bundle/{name}": (path / name).read_bytes() for name in names}
+    shipped = {key: value for key, value in settings.items() if key != "state"}
+    shipped["source"] = _ship_files(settings["source"], files)
+    shipped["publish"] = [_ship_files(url, files) for url in settings.get("publish", ())]
+    lines = (
+        f"{key} = {json.dumps(value, ensure_ascii=False)}\n"
+        for key, value in {"version": 1, **shipped}.items()
+    )
+    files["run.toml"] = "".join(lines).encode()
+    release = Release(
+        "edge-rul",
+        _PACKAGES,
+        files,
+        ("-m", "edge_rul", "run", "bundle", "--config", "run.toml", "--state", "../../state"),
+        (
+            "-m",
+            "edge_rul",
+            "doctor",
+            "bundle",
+            "--self-test",
+            "--runtime",
+            settings.get("runtime", "auto"),
+        ),
+        ["paho-mqtt>=2.1"] if any(url.startswith("mqtt") for url in shipped["publish"]) else [],
+    )
+    return flash_release(release, device, offline=offline, dry_run=dry_run)

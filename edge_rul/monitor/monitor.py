@@ -1,0 +1,233 @@
+"""The live monitor: read, track, estimate, store, publish."""
+
+import hashlib
+import logging
+import math
+import os
+import time
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from edge_rul.data.history import SIMULATED_PREFIX
+from edge_rul.data.options import ReadOptions
+from edge_rul.data.samples import Samples
+from edge_rul.errors import EdgeRulError
+from edge_rul.features.extractor import FeatureExtractor
+from edge_rul.features.records import CycleRecord, PackOptions
+from edge_rul.forecast.estimate import Estimate
+from edge_rul.forecast.ledger import Ledger
+from edge_rul.forecast.predict import ModelLike, prepare
+from edge_rul.monitor.feeds import Feed, open_feed
+from edge_rul.monitor.state import StateStore
+from edge_rul.monitor.watchdog import notify
+from firmware_bridge import Reading, Status, open_sink
+from firmware_bridge.checks import ReadingChecks
+
+_log = logging.getLogger(__name__)
+
+HEARTBEAT_S = 1.0
+STALE_AFTER_S = 30.0
+_CHECKPOINT_S = 60.0
+_MAX_C_RATE = 30
+_REMEMBERED_REPLAYS = 100
+
+
+class Monitor:
+    """Follows one pack. Use it as a context manager, and call `run`.
+
+    Args:
+        source: A source URL.
+        state: The folder that keeps the pack's history.
+        publish: Sink URLs. Each gets every new estimate, and the latest once a second.
+        cell: The pack's name in estimates. In a log of several cells, it also chooses one.
+        options: How to read a replayed log file.
+        on_estimate: Called after each cycle, and when the source goes quiet or comes back.
+        on_readings: Called with everything that a BMS reports.
+
+    Raises:
+        EdgeRulError, firmware_bridge.BridgeError: The state, source or a sink cannot be opened.
+    """
+
+    def __init__(
+        self,
+        model: ModelLike,
+        source: str | Feed,
+        state: str | os.PathLike[str],
+        publish: Sequence[str] = (),
+        *,
+        cell: str | None = None,
+        pack: PackOptions | None = None,
+        options: ReadOptions | None = None,
+        stale_after_s: float = STALE_AFTER_S,
+        on_estimate: Callable[[Estimate], None] = lambda _: None,
+        on_readings: Callable[[list[Reading]], None] = lambda _: None,
+    ) -> None:
+        self._pack = pack or PackOptions()
+        self._forecaster, charge_model, reference_ah = prepare(model, self._pack)
+        self._on_estimate, self._on_readings = on_estimate, on_readings
+        self.extractor = FeatureExtractor(self._pack, charge_model, reference_ah)
+        self.checks = ReadingChecks()
+        with ExitStack() as resources:
+            self._store = StateStore(state)
+            resources.callback(self._store.close)
+            self.feed = (
+                open_feed(source, cell, options, self._watch) if isinstance(source, str) else source
+            )
+            resources.callback(self.feed.close)
+            self._sinks = []
+            for url in publish:
+                self._sinks.append(open_sink(url, self.feed.source))
+                resources.callback(self._sinks[-1].close)
+            checkpoint = self._store.checkpoint
+            self._cell: str = cell or checkpoint.get("cell") or self.feed.cell or "pack"
+            self._simulated: bool = checkpoint.get("simulated") or self._cell.startswith(
+                SIMULATED_PREFIX
+            )
+            self._replayed: dict[str, int] = checkpoint.get("replayed", {})
+            if checkpoint:
+                self.extractor.restore(checkpoint["extractor"])
+            self._load_ledger()
+            self._resources = resources.pop_all()
+        if self.feed.source and self._pack.rated_ah:
+            self.feed.source.max_current_a = _MAX_C_RATE * self._pack.rated_ah
+        self._stale_after_s = max(
+            stale_after_s, 3 * self.feed.source.poll_s if self.feed.source else 0
+        )
+        self._counter = count()
+        self._stopped = self._stale = self._sign_warned = False
+        self._gap = True  # whatever happened before the start was not counted
+        self._replay_id = ""
+        self._position = 0
+        self._heard_s = self._published_s = self._saved_s = time.monotonic()
+
+    def __enter__(self) -> "Monitor":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._resources.close()
+
+    @property
+    def estimate(self) -> Estimate:
+        estimate = replace(self._estimate, simulated=self._estimate.simulated or self._simulated)
+        return (
+            replace(estimate, status=Status.STALE, reason="the source has gone quiet")
+            if self._stale
+            else estimate
+        )
+
+    def stop(self) -> None:
+        """Makes `run` return. Safe from a signal handler or another thread."""
+        self._stopped = True
+
+    def run(self, duration_s: float | None = None) -> Estimate:
+        """Runs until `stop`, the end of a replay, or for `duration_s`. Returns the last estimate."""
+        notify("READY=1")
+        self._heard_s = time.monotonic()
+        end_s = self._heard_s + (math.inf if duration_s is None else duration_s)
+        if not self.feed.is_replay:
+            self._announce()
+        first = self._estimate
+        while not (self._stopped or self.feed.finished) and time.monotonic() < end_s:
+            self._step()
+        if self.feed.finished and not self._position:
+            raise EdgeRulError(
+                "The replay has no usable reading. Check its protocol, DBC file and map."
+            )
+        self._commit(self.extractor.finish() if self.feed.finished else [])
+        if self.feed.is_replay and self._estimate is first:
+            self._announce()
+        return self.estimate
+
+    def _load_ledger(self) -> None:
+        self._ledger = Ledger(self._cell, self._forecaster, self._pack.rated_ah)
+        for record in self._store.records():
+            self._ledger.add(record)
+        self._estimate = self._ledger.estimate()
+
+    def _watch(self, readings: list[Reading]) -> None:
+        for reading in readings:
+            self.checks.watch(reading)
+        if not self._sign_warned and (sign := self.checks.current_sign()).result == "fail":
+            self._sign_warned = True
+            _log.warning("The current's sign looks reversed: %s. %s", sign.detail, sign.remedy)
+        self._simulated |= bool(self.feed.source and self.feed.source.is_simulated)
+        self._on_readings(readings)
+
+    def _step(self) -> None:
+        samples = self.feed.read()
+        now_s = time.monotonic()
+        if samples is not None:
+            self._heard_s = now_s
+            if self._stale:
+                self._stale = False
+                self._announce()
+            self._take(samples)
+        elif (
+            not (self._stale or self.feed.is_replay) and now_s - self._heard_s > self._stale_after_s
+        ):
+            self._stale = self._gap = True
+            self._announce()
+        if now_s - self._published_s >= HEARTBEAT_S:
+            self._publish()
+        if now_s - self._saved_s >= _CHECKPOINT_S:
+            self._commit([])
+
+    def _take(self, samples: Samples) -> None:
+        if self.feed.is_replay:
+            samples = self._unseen(samples)
+        if not len(samples):
+            return
+        if self._gap:
+            after_gap = (
+                np.zeros(len(samples)) if samples.after_gap is None else samples.after_gap.copy()
+            )
+            after_gap[0], self._gap = 1, False
+            samples = replace(samples, after_gap=after_gap)
+        if records := self.extractor.feed(samples):
+            self._commit(records)
+
+    def _unseen(self, samples: Samples) -> Samples:
+        """A log is known by its first samples, and resumes where its last replay got to."""
+        if not self._replay_id:
+            start = np.array([samples.time_s, samples.voltage_v, samples.current_a])[:, :200]
+            self._replay_id = hashlib.sha256(start.tobytes()).hexdigest()[:16]
+        done = self._replayed.get(self._replay_id, 0)
+        self._gap &= not done
+        unseen = samples[max(done - self._position, 0) :]
+        self._position += len(samples)
+        self._replayed[self._replay_id] = max(done, self._position)
+        return unseen
+
+    def _commit(self, records: list[CycleRecord]) -> None:
+        checkpoint: dict[str, Any] = {
+            "cell": self._cell,
+            "simulated": self._simulated,
+            "replayed": dict(list(self._replayed.items())[-_REMEMBERED_REPLAYS:]),
+            "extractor": self.extractor.snapshot(),
+        }
+        thinned = self._store.save(records, checkpoint)
+        self._saved_s = time.monotonic()
+        for record in records:
+            self._ledger.add(record)
+            self._estimate = self._ledger.estimate()
+            self._announce()
+        if thinned:
+            self._load_ledger()
+
+    def _announce(self) -> None:
+        self._publish()
+        self._on_estimate(self.estimate)
+
+    def _publish(self) -> None:
+        self._published_s = time.monotonic()
+        notify("WATCHDOG=1")
+        if self._sinks:
+            estimate = self.estimate
+            message, details = estimate.to_message(next(self._counter)), estimate.to_json()
+            for sink in self._sinks:
+                sink.publish(message, details)

@@ -1,0 +1,1 @@
+"""Simulated cells, and a virtual BMS that serves them or a recording."""

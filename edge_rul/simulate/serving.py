@@ -1,0 +1,57 @@
+"""A simulated pack or a recording as the readings of a virtual BMS."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
+from typing import Any
+
+from edge_rul.cycles.counting import JUMP, LABELLED_GAP_S
+from edge_rul.data.samples import Samples
+from edge_rul.simulate.pack import SimulatedPack
+from firmware_bridge import Reading
+from firmware_bridge.protocols import can_codec, codec_class
+from firmware_bridge.reading import CELL_RANGE_V
+from firmware_bridge.url import Url
+from firmware_bridge.virtual import CanBms, OnEstimate, PtyBms, VirtualBms
+
+_LONGEST_STEP_S = 60.0
+
+
+def pack_readings(pack: SimulatedPack, cycles: int | None = None) -> Iterator[Reading]:
+    for samples in islice(pack.cycles(), cycles):
+        yield from samples.readings()
+
+
+def recorded_readings(samples: Samples) -> Iterator[Reading]:
+    """A log as a BMS would have reported it: a cycler's sparse stretches are filled in."""
+    jump_a = JUMP * abs(samples.current_a).max()
+    before: Any = None
+    now: Any
+    for now in samples.readings():
+        step_s = now.time_s - before.time_s if before else 0
+        count = (
+            int(step_s // _LONGEST_STEP_S)
+            if samples.cycle is not None and step_s <= LABELLED_GAP_S
+            else 0
+        )
+        readings = []
+        for share in (k / (count + 1) for k in range(1, count + 1)):
+            names = ["time_s"]
+            if abs(now.current_a - before.current_a) <= jump_a:
+                names += ["pack_voltage_v", "current_a"]
+            between = {n: (1 - share) * getattr(before, n) + share * getattr(now, n) for n in names}
+            readings.append(replace(now, **between))
+        for reading in [*readings, now]:
+            if reading.cell_voltages_v is None and reading.pack_voltage_v <= CELL_RANGE_V[1]:
+                reading.cell_voltages_v = (reading.pack_voltage_v,)
+            yield reading
+        before = now
+
+
+def virtual_bms(link: str, speed: float | None, on_estimate: OnEstimate) -> VirtualBms[Any]:
+    """`link` is a serial protocol's name, for a pty, or a CAN source URL."""
+    if "://" not in link:
+        return PtyBms(codec_class("serial", link)(), speed, on_estimate)
+    url = Url.parse(link)
+    codec = can_codec(url)
+    return CanBms(url, codec, speed, on_estimate)
