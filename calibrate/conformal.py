@@ -15,8 +15,11 @@ def supported_coverage(groups: int, wanted: float) -> float:
     return min(wanted, groups / (groups + 1))
 
 
-def conformal_quantile(scores: ArrayLike, groups: ArrayLike, coverage: float) -> float:
+def conformal_quantile(scores: ArrayLike, groups: ArrayLike, coverage: float, unseen_weight: float = 1.0) -> float:
     """The score that a new group's scores stay under with probability `coverage`.
+
+    Args:
+        unseen_weight: The new group's weight. Only 1 gives the guarantee for few groups.
 
     Raises:
         CalibrationError: There are too few groups for that coverage.
@@ -29,5 +32,5 @@ def conformal_quantile(scores: ArrayLike, groups: ArrayLike, coverage: float) ->
             f"not {coverage:.0%}. Add groups or ask for less."
         )
     order = np.argsort(values)
-    mass = np.cumsum(1 / sizes[group_of][order]) / (len(sizes) + 1)
+    mass = np.cumsum(1 / sizes[group_of][order]) / (len(sizes) + unseen_weight)
     return float(values[order][np.searchsorted(mass, coverage - 1e-9)])

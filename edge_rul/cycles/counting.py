@@ -124,6 +124,8 @@ def advance(state: Array, block: Array, start: int, step_ah: Array) -> tuple[int
             s.top_ah = s.net_ah
             if current_a > resting_a:
                 s.taper_a, s.top_soc, s.gap_since_top = current_a, soc, 0
+        if s.phase == CHARGING and soc > s.top_soc:
+            s.top_soc = soc  # a gauge that waits just under full says so only once the charge ends
         if s.phase != CHARGING and (s.net_ah < s.valley_ah or first):
             s.valley_ah, s.valley_soc, s.valley_charged_ah = s.net_ah, soc, s.charged_ah
             s.valley_raw_ah, s.valley_elapsed_s = s.raw_ah, s.elapsed_s

@@ -45,6 +45,7 @@ class Cycle:
     complete: bool
     swing_ah: float
     elapsed_s: float
+    samples_seen: int
 
 
 class CycleTracker:
@@ -65,7 +66,7 @@ class CycleTracker:
         self._recent: deque[list[float]] = deque(maxlen=_RECENT_CYCLES)
         self._last_empty: list[float] | None = None
         self._cycle: int | None = None
-        self._label_shift = 0
+        self._label_shift = self._samples_seen = 0
         # The verdict on a discharge that came before its cycle's charge.
         self._early: tuple[bool, float] | None = None
 
@@ -83,6 +84,7 @@ class CycleTracker:
             start = 0
             while start < len(part):
                 stop, event, began = counting.advance(self._array, block, start, step_ah)
+                self._samples_seen += stop - start
                 if stop > (start := max(start, began)):
                     yield Stretch(part[start:stop], step_ah[start:stop], began >= 0)
                 start = stop
@@ -191,8 +193,7 @@ class CycleTracker:
             number = max(int(s.label) + self._label_shift, 0 if self._cycle is None else number)
             self._label_shift = number - int(s.label)
         cycle = Cycle(
-            number, float(s.discharged_ah), float(charge_ah), complete, swing_ah, float(s.elapsed_s)
-        )
+            number, float(s.discharged_ah), float(charge_ah), complete, swing_ah, float(s.elapsed_s), self._samples_seen)
         self._cycle, self._early = number, None
         s.charged_ah -= charge_ah
         s.valley_charged_ah = s.discharged_ah = s.has_charge = s.has_discharge = 0

@@ -59,8 +59,7 @@ def draw_trajectory(axis: Any, history: History, estimate: Estimate, eol_ah: flo
             path.age_cycles, path.low_ah, path.high_ah, color=BLUE, alpha=0.2, lw=0, label=band
         )
         axis.plot(
-            path.age_cycles,
-            path.capacity_ah,
+            path.age_cycles, np.where(path.capacity_ah > eol_ah + 1e-9, path.capacity_ah, np.nan),
             color=BLUE,
             label=f"forecast at cycle {estimate.cycle}",
         )
@@ -108,15 +107,9 @@ def interval_figure(description: Description) -> Any:
     for label, interval in zip(
         ("capacity only", "with channels"), description.calibration, strict=False
     ):
-        axis.plot(
-            100 - 100 * np.array(interval.shares_left),
-            100 * np.array(interval.half_widths),
-            label=label,
-        )
-    axis.set(
-        xlabel="predicted share of life used, %",
-        ylabel="usual half-width, % of life",
-        title="Interval",
-    )
+        used = 100 - 100 * np.array(interval.shares_left)
+        low, high = 100 * np.expm1([-np.array(interval.below), np.array(interval.above)])
+        axis.fill_between(used, low, high, alpha=0.3, label=label)
+    axis.set(xlabel="predicted share of life used, %", ylabel="% of life", title="Interval")
     axis.legend(frameon=False)
     return figure

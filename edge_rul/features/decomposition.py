@@ -163,9 +163,12 @@ class IncrementalVmd:
         self._values, self._centres = (np.array(snapshot[k], float) for k in ("values", "centres"))
 
 
-def svd_mode_count(signal: ArrayLike, energy: float = 0.95, most: int = 10) -> int:
-    """How many singular values of the signal's Hankel matrix make up `energy` of their sum."""
-    values = _checked(signal, most, 1.0)
-    hankel = np.lib.stride_tricks.sliding_window_view(values, min(len(values) // 2 + 1, 256))
+def svd_mode_count(signal: ArrayLike, energy: float = 0.95, columns: int = 10) -> int:
+    """How many singular values make up `energy` of their sum, as in Zhao et al. 2024.
+
+    They are those of a Hankel matrix of the signal above its minimum, with `columns` columns.
+    """
+    values = _checked(signal, columns, 1.0)
+    hankel = np.lib.stride_tricks.sliding_window_view(values - values.min(), min(columns, len(values)))
     shares = np.cumsum(np.linalg.svd(hankel, compute_uv=False))
-    return min(int(np.searchsorted(shares, energy * shares[-1])) + 1, most)
+    return int(np.searchsorted(shares, energy * shares[-1])) + 1

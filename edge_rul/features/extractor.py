@@ -145,6 +145,7 @@ class FeatureExtractor:
             channels,
             self._shares,
             self._curve,
+            cycle.samples_seen,
         )
         self._progress = _Progress(
             record.age_cycles, cycle.cycle, progress.unaged_ah, progress.first_capacity_ah

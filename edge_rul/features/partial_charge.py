@@ -1,8 +1,8 @@
 """Capacity from a 200 mV stretch of a charge.
 
 For each stretch that the training cells crossed, a robust ridge regression reads the charge per
-10 mV and its likeness to some training curves. Its settings and its error come from leaving
-out whole cells.
+10 mV and its likeness to some training curves. A few cells cannot choose between settings,
+so the fits of all settings are averaged. The error comes from leaving out whole cells.
 """
 
 from collections.abc import Sequence
@@ -39,7 +39,6 @@ class StretchModel:
     mean: Array
     spread: Array
     landmarks: Array
-    sharpness: float
     weights: Array
     rate_per_h: float = 0.0
     error: float = 0.0
@@ -51,9 +50,8 @@ class StretchModel:
 
     def design(self, bins: Array) -> Array:
         scores, distances = self._distances(bins)
-        return np.column_stack(
-            [scores, 3 * np.exp(-self.sharpness * distances), np.ones(len(bins))]
-        )
+        likeness = [3 * np.exp(-sharpness * distances) for sharpness in _SHARPNESSES]
+        return np.column_stack([np.ones(len(bins)), scores, *likeness])
 
     def predict(self, bins: Array) -> Array:
         return self.design(bins) @ self.weights
@@ -64,36 +62,39 @@ class StretchModel:
         return bool(similar and 0.75 < rate_per_h / self.rate_per_h < 1.33)
 
 
-def _fit(
-    first_bin: int, bins: Array, capacity: Array, penalty: float, sharpness: float
-) -> StretchModel:
-    mean, spread = bins.mean(0), bins.std(0) + 0.02 * bins.mean() + 1e-9
-    chosen = np.argsort(capacity)[np.linspace(0, len(capacity) - 1, _LANDMARKS).astype(int)]
-    landmarks = np.round((bins[chosen] - mean) / spread, 2)
-    model = StretchModel(first_bin, mean, spread, landmarks, sharpness, np.empty(0))
-    design = model.design(bins)
-    ridge = penalty * np.diag([1.0] * (design.shape[1] - 1) + [0.0])
+def _robust_ridge(design: Array, capacity: Array, penalty: float) -> Array:
+    ridge = penalty * np.diag([0.0] + [1.0] * (design.shape[1] - 1))
     trust = np.ones(len(capacity))
     for _ in range(4):  # Huber's weights, so that one odd cycle does not bend the fit
         weighted = design.T * (trust / trust.sum())
         weights = np.linalg.solve(weighted @ design + ridge, weighted @ capacity)
         misses = np.abs(design @ weights - capacity) + 1e-9
         trust = np.minimum(1, 2 * np.median(misses) / misses)
-    return replace(model, weights=weights)
+    return weights
 
 
-def fit_stretch(first_bin: int, bins: Array, capacity: Array, cells: Array) -> StretchModel:
-    """`bins` is curves × `STRETCH_BINS`; `cells` numbers each curve's cell, of two or more."""
+def fit_stretch(first_bin: int, bins: Array, capacity: Array) -> StretchModel:
+    """`bins` is curves × `STRETCH_BINS`."""
+    mean, spread = bins.mean(0), bins.std(0) + 0.02 * bins.mean() + 1e-9
+    chosen = np.argsort(capacity)[np.linspace(0, len(capacity) - 1, _LANDMARKS).astype(int)]
+    landmarks = np.round((bins[chosen] - mean) / spread, 2)
+    model = StretchModel(first_bin, mean, spread, landmarks, np.empty(0))
+    design = model.design(bins)
+    weights = np.zeros(design.shape[1])
+    for penalty, kind in product(_PENALTIES, range(len(_SHARPNESSES))):
+        used = np.r_[: 1 + STRETCH_BINS, 1 + STRETCH_BINS + kind * _LANDMARKS + np.arange(_LANDMARKS)]
+        weights[used] += _robust_ridge(design[:, used], capacity, penalty)
+    return replace(model, weights=weights / (len(_PENALTIES) * len(_SHARPNESSES)))
+
+
+def held_out_error(bins: Array, capacity: Array, cells: Array) -> float:
+    """The RMSE over up to five folds of whole cells. `cells` numbers each curve's cell."""
     folds = np.unique(cells, return_inverse=True)[1] % 5
-    errors = {}
-    for setting in product(_PENALTIES, _SHARPNESSES):
-        misses = [
-            _fit(first_bin, bins[~out], capacity[~out], *setting).predict(bins[out]) - capacity[out]
-            for out in (folds == fold for fold in np.unique(folds))
-        ]
-        errors[setting] = float(np.sqrt(np.mean(np.concatenate(misses) ** 2)))
-    best = min(errors, key=errors.__getitem__)
-    return replace(_fit(first_bin, bins, capacity, *best), error=errors[best])
+    misses = [
+        fit_stretch(0, bins[~out], capacity[~out]).predict(bins[out]) - capacity[out]
+        for out in (folds == fold for fold in np.unique(folds))
+    ]
+    return float(np.sqrt(np.mean(np.concatenate(misses) ** 2)))
 
 
 @dataclass(frozen=True)
@@ -117,10 +118,9 @@ class PartialChargeModel:
             part = bins[:, first : first + STRETCH_BINS]
             crossed = part.sum(axis=1) > 0.02
             if crossed.sum() >= max(40, len(rows) / 4) and len(set(cell[crossed])) > 1:
-                model = fit_stretch(
-                    first, part[crossed], capacity[crossed] / reference_ah, cell[crossed]
-                )
-                stretches.append(replace(model, rate_per_h=float(np.median(rates[crossed]))))
+                known = part[crossed], capacity[crossed] / reference_ah
+                rate, error = float(np.median(rates[crossed])), held_out_error(*known, cell[crossed])
+                stretches.append(replace(fit_stretch(first, *known), rate_per_h=rate, error=error))
         return cls(sorted(stretches, key=lambda model: model.error))
 
     def estimate_ah(self, curve: ChargeCurve, reference_ah: float) -> tuple[float, float] | None:

@@ -50,6 +50,7 @@ class CycleRecord:
         age_cycles: Equivalent full cycles so far.
         capacity_ah: Measured or estimated in this cycle; None if it told nothing new.
         cell_shares: Each series cell's capacity over the weakest's.
+        samples_seen: How many samples this run had taken when the cycle closed.
     """
 
     cycle: int
@@ -63,10 +64,11 @@ class CycleRecord:
     channels: dict[str, float] = field(default_factory=dict)
     cell_shares: Array | None = field(default=None, compare=False)
     curve: ChargeCurve | None = field(default=None, compare=False)
+    samples_seen: int = field(default=0, compare=False)
 
     def to_row(self) -> dict[str, Any]:
         """The plain numbers, as `cycles` and the state's export give them."""
-        skipped = ("channels", "cell_shares", "curve")
+        skipped = ("channels", "cell_shares", "curve", "samples_seen")
         return {**{k: v for k, v in vars(self).items() if k not in skipped}, **self.channels}
 
 

@@ -12,6 +12,7 @@ from edge_rul.errors import EdgeRulError
 from edge_rul.features.encoding import smoothed
 from edge_rul.forecast.description import Description
 from edge_rul.forecast.estimate import Estimate
+from edge_rul.forecast.interval import strangeness
 from edge_rul.forecast.training_range import start_ah
 from firmware_bridge import Status
 
@@ -137,10 +138,11 @@ class Forecaster:
         model = self.description
         encoder = model.inputs
         raw = encoder.raw_inputs(ages, series, np.array([len(ages) - 1]), np.array(model.eol_ah))
-        outputs = self._run(encoder.standardise(raw)).reshape(len(raw), -1, model.members)
+        inputs = encoder.standardise(raw)
+        outputs = self._run(inputs).reshape(len(raw), -1, model.members)
         ensemble = int(bool(encoder.channels) and not np.isnan(series[-1, -1]))
         ratios = outputs[:, ensemble].mean(axis=1, dtype=np.float64)
-        low, high = model.calibration[ensemble].bounds(ratios[0])
+        low, high = model.calibration[ensemble].bounds(ratios[0], strangeness(inputs, bool(ensemble))[0])
 
         def left_cycles(ratio: Array, slack_cycles: float = 0.0) -> float:
             return round(

@@ -6,8 +6,8 @@ from pathlib import Path
 from edge_rul.errors import EdgeRulError
 from edge_rul.forecast.description import Description
 from edge_rul.forecast.forecaster import Forecaster
-from edge_rul.models.store import MODEL_FORMAT, load_model
-from export import open_runtime, read_bundle
+from edge_rul.models.store import MODEL_FORMAT, Model, load_model
+from export import Bundle, open_runtime, read_bundle
 from export.bundle import BUNDLE_FORMAT
 
 STARTER = "starter"
@@ -35,6 +35,14 @@ def describe(model: str | os.PathLike[str]) -> Description:
     return Description.from_json(MODEL_FORMAT.read(path)[0]["description"])
 
 
+def from_bundle(bundle: Bundle, runtime: str = "onnx") -> Forecaster:
+    return Forecaster(Description.from_json(bundle.application), open_runtime(bundle, runtime).run)
+
+
+def from_model(model: Model) -> Forecaster:
+    return Forecaster(Description.from_json(model.description), model.run)
+
+
 def load(model: str | os.PathLike[str], runtime: str = "auto") -> Forecaster:
     """Opens a bundle, which needs no torch, or a model, which does, or `"starter"`.
 
@@ -44,11 +52,7 @@ def load(model: str | os.PathLike[str], runtime: str = "auto") -> Forecaster:
     """
     path = locate(model)
     if BUNDLE_FORMAT.holds(path):
-        bundle = read_bundle(path)
-        return Forecaster(
-            Description.from_json(bundle.application), open_runtime(bundle, runtime).run
-        )
+        return from_bundle(read_bundle(path), runtime)
     if runtime != "auto":
         raise EdgeRulError(f"{path} is a model, which runs on torch. Export it to use --runtime.")
-    loaded = load_model(path)
-    return Forecaster(Description.from_json(loaded.description), loaded.run)
+    return from_model(load_model(path))

@@ -11,7 +11,7 @@ import os
 import sqlite3
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +26,7 @@ _log = logging.getLogger(__name__)
 FORMAT_VERSION = 1
 MAX_CYCLES = 50_000
 _DATABASE = "state.sqlite"
+_STORED = [field.name for field in fields(CycleRecord) if field.compare]
 _SCHEMA = f"""
 BEGIN;
 CREATE TABLE cycles (cycle INTEGER PRIMARY KEY, record TEXT NOT NULL, cell_shares BLOB);
@@ -107,11 +108,11 @@ class StateStore:
         self._unsaved += [replace(record, curve=None) for record in records]
         rows = []
         for record in self._unsaved:
-            fields = {k: v for k, v in vars(record).items() if k not in ("cell_shares", "curve")}
+            content = {name: getattr(record, name) for name in _STORED}
             shares = (
                 None if record.cell_shares is None else record.cell_shares.astype("<f4").tobytes()
             )
-            rows.append((record.cycle, json.dumps(fields), shares))
+            rows.append((record.cycle, json.dumps(content), shares))
         try:
             with self._database as database:
                 database.executemany("INSERT INTO cycles VALUES (?, ?, ?)", rows)

@@ -8,6 +8,7 @@ import numpy as np
 
 from edge_rul.forecast.description import Description
 from edge_rul.forecast.training_range import TrainingRange
+from edge_rul.models.descent import seeded
 from edge_rul.models.store import Model, build_network
 from edge_rul.training.calibration import calibrated, member_outputs
 from edge_rul.training.examples import (
@@ -17,7 +18,7 @@ from edge_rul.training.examples import (
     draw_examples,
     scaled_encoder,
 )
-from edge_rul.training.optimise import optimise, seeded
+from edge_rul.training.optimise import optimise
 
 Progress = Callable[[int, int], None]
 _LEARNING_RATE = 4e-3

@@ -1,7 +1,6 @@
 """The training loop of a life ensemble."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,19 +11,6 @@ from edge_rul.arrays import Array
 _BATCH = 96
 # Relative error grows faster above the truth than below, and so does the harm.
 _OVERESTIMATE_WEIGHT = 1.5
-
-
-@contextmanager
-def seeded(seed: int) -> Iterator[None]:
-    """Repeatable on any number of cores, and leaves the caller's torch as it was."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)  # no slower, for matrices this small
-    try:
-        with torch.random.fork_rng():
-            torch.manual_seed(seed)
-            yield
-    finally:
-        torch.set_num_threads(threads)
 
 
 def optimise(

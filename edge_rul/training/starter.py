@@ -47,6 +47,7 @@ CAMPAIGNS = {
 # Another campaign lives on another time scale, and is rated with another margin.
 _SAMPLING = Sampling(count=60_000, other_thresholds=0.7, stretch=0.7, level=0.04)
 _EOL, _EOL_RANGE = 0.8, (0.7, 0.9)
+_START_RANGE = (0.85, 1.15)  # what those shifts of level cover
 _COVERAGE = 0.8  # six campaigns cannot back 90%
 
 
@@ -76,7 +77,9 @@ def train_starter(data: Path, without: str | None = None, steps: int = 800) -> M
     description = Description.from_json(model.description)
     credit = [campaign.credit for campaign in campaigns]
     credit.append("The four fleets as tabulated in wang-fujin/PINN4SOH")
-    model.description = replace(description, eol_range=_EOL_RANGE, credit=credit).to_json()
+    known = replace(description.training_range, start_ah=_START_RANGE, highest_ah=_START_RANGE[1])
+    description = replace(description, eol_range=_EOL_RANGE, credit=credit, training_range=known)
+    model.description = description.to_json()
     return model
 
 

@@ -1,0 +1,7 @@
+"""Speed and accuracy targets. Run one with `python -m benchmarks.NAME`; it exits 1 on a miss."""
+
+import os
+
+# Every ratio is for one thread, and the libraries read these when they are first imported.
+for _name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS"):
+    os.environ[_name] = "1"

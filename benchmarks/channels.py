@@ -1,0 +1,50 @@
+"""What each channel of a sample log adds, leaving one of four cells out, over three seeds."""
+
+from concurrent.futures import ProcessPoolExecutor
+from itertools import product
+
+import numpy as np
+
+from benchmarks.capacity import SETS
+from benchmarks.common import DATA, table
+from edge_rul import TrainSettings, read_cells
+from edge_rul.data.columns import IC_CHANNELS, VMD_CHANNELS
+from edge_rul.evaluation import evaluate as scoring
+from edge_rul.evaluation.scores import score
+from edge_rul.features.cells import Cell
+from edge_rul.forecast.loading import from_model
+from edge_rul.training.starter import CAMPAIGNS
+from edge_rul.training.train import train_cells
+
+CHOICES = {
+    "capacity only": (),
+    **{f"+ {name}": (name,) for name in (*IC_CHANNELS, *VMD_CHANNELS)},
+    "+ all five": (*IC_CHANNELS, *VMD_CHANNELS),
+}
+SEEDS = range(3)
+
+
+def life_error(cells: list[Cell], eol_ah: float, channels: tuple[str, ...], seed: int) -> float:
+    forecasts = []
+    for cell in cells:
+        settings = TrainSettings(eol_ah=eol_ah, channels=channels, seed=seed, steps=400)
+        model = train_cells([other for other in cells if other is not cell], settings)
+        forecaster = from_model(model)
+        forecasts += scoring.model_forecasts(forecaster, scoring.moments([cell.history], eol_ah))
+    return float(score(forecasts)[0]["life_error_percent"])
+
+
+def main() -> None:
+    columns = []
+    with ProcessPoolExecutor() as pool:
+        for name, (files, _, _) in SETS.items():
+            cells = [Cell(cell.history) for cell in read_cells([DATA / file for file in files])]
+            eol_ah = CAMPAIGNS[name.lower()].eol_ah
+            jobs = [pool.submit(life_error, cells, eol_ah, *job) for job in product(CHOICES.values(), SEEDS)]
+            errors = np.reshape([job.result() for job in jobs], (len(CHOICES), -1))
+            columns.append([f"{np.median(e):.1f} ({e.min():.1f}–{e.max():.1f})" for e in errors])
+    table(["life error, %", *SETS], zip(CHOICES, *columns, strict=True))
+
+
+if __name__ == "__main__":
+    main()

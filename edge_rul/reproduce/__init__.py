@@ -1,0 +1,1 @@
+"""The five published methods' experiments, as published and causal. Only here may a future leak."""
