@@ -43,7 +43,9 @@ def run_fold(fleet: str, fold: int) -> tuple[list[Forecast], set[str], dict[str,
         description = int8.description
         own = list(scoring.model_forecasts(int8, cuts, method=name))
         exact = scoring.model_forecasts(from_model(model), cuts)
-        facts["shift"] += [abs(a.life_cycles / b.life_cycles - 1) for a, b in zip(own, exact, strict=True)]
+        facts["shift"] += [
+            abs(a.life_cycles / b.life_cycles - 1) for a, b in zip(own, exact, strict=True)
+        ]
         facts["size"].append(len(bundle.graph) / len(make_bundle(model, "fp32").graph))
         forecasts += [*own, *scoring.model_forecasts(int8, bare, method=f"{name}, capacity only")]
     histories = [cell.history for cell in training]
@@ -74,19 +76,34 @@ def main() -> None:
     scores = _scores(by_fleet)
     unseen = _scores({k: [f for f in v if f.cell in odd] for k, v in by_fleet.items()})
     error = "life_error_percent"
-    errors = {method: [*_row(method, rows, error), _row("", unseen[method], error)[-1]] for method, rows in scores.items()}
+    errors = {
+        method: [*_row(method, rows, error), _row("", unseen[method], error)[-1]]
+        for method, rows in scores.items()
+    }
     table(["life error, %", *FLEETS, "mean", "mean, odd ranks"], errors.values())
     for method in (m for m in scores if m.startswith(MODELS)):
         rows = scores[method]
-        stages = [_row(f"covers, {s}", [r["stages"][s] for r in rows], "coverage", 100) for s in rows[0]["stages"]]
+        stages = [
+            _row(f"covers, {s}", [r["stages"][s] for r in rows], "coverage", 100)
+            for s in rows[0]["stages"]
+        ]
         covers, width = _row("covers", rows, "coverage", 100), _row("width", rows, "width_percent")
-        flagged = _row("flagged", [{"share": r["flagged"] / r["forecasts"]} for r in rows], "share", 100)
-        odd_rows = [_row(f"{label}, odd ranks", unseen[method], key, scale) for label, key, scale in (("covers", "coverage", 100), ("width", "width_percent", 1))]
+        flagged = _row(
+            "flagged", [{"share": r["flagged"] / r["forecasts"]} for r in rows], "share", 100
+        )
+        odd_rows = [
+            _row(f"{label}, odd ranks", unseen[method], key, scale)
+            for label, key, scale in (("covers", "coverage", 100), ("width", "width_percent", 1))
+        ]
         table([f"{method}, %", *FLEETS, "mean"], [covers, *stages, width, flagged, *odd_rows])
         if method in MODELS:
             target("life error, %", errors[method][-2], high=min(7.4, errors[scoring.TREES][-2]))
             target("coverage, %", covers[-1], 85, 97)
-            target("coverage in the worst fleet or third, %", min(*covers[1:], *(s[-1] for s in stages)), 80)
+            target(
+                "coverage in the worst fleet or third, %",
+                min(*covers[1:], *(s[-1] for s in stages)),
+                80,
+            )
             target("width, % of life", width[-1], high=40)
     facts = {key: [v for result in results for v in result[2][key]] for key in results[0][2]}
     target("int8's mean shift of life, %", 100 * float(np.mean(facts["shift"])), high=1)

@@ -33,21 +33,31 @@ def stretch_error(cells: list[Cell], rated_ah: float, low_v: float) -> tuple[flo
         ]
     )
     rows = rows[~np.isnan(rows).any(axis=1)]
-    return 100 * held_out_error(rows[:, 2:] / rated_ah, rows[:, 1] / rated_ah, rows[:, 0]), len(rows)
+    return 100 * held_out_error(rows[:, 2:] / rated_ah, rows[:, 1] / rated_ah, rows[:, 0]), len(
+        rows
+    )
 
 
 def main() -> None:
     for name, (files, rated_ah, limit) in SETS.items():
         cells = read_cells([DATA / file for file in files])
         errors = {low_v: stretch_error(cells, rated_ah, low_v) for low_v in (3.8, 3.9, 3.95)}
-        table([name, "RMSE, % of rated", "charges"], ([f"{v}–{v + 0.2:.3g} V", *e] for v, e in errors.items()))
+        table(
+            [name, "RMSE, % of rated", "charges"],
+            ([f"{v}–{v + 0.2:.3g} V", *e] for v, e in errors.items()),
+        )
         target(f"{name} RMSE from 3.8–4.0 V, %", errors[3.8][0], high=limit)
 
     for file, expected_ah in (("field_ev_ncm_91s", 138.2), ("field_bus_lfp", 437.0)):
         source = f"replay://{DATA}/bms/{file}.csv.gz"
-        with TemporaryDirectory() as state, Monitor("starter", source, state, options=FIELD_OPTIONS) as monitor:
+        with (
+            TemporaryDirectory() as state,
+            Monitor("starter", source, state, options=FIELD_OPTIONS) as monitor,
+        ):
             found_ah = monitor.run().capacity_ah or np.nan
-        target(f"{file}: {found_ah:.1f} Ah, off by %", 100 * abs(found_ah / expected_ah - 1), high=3)
+        target(
+            f"{file}: {found_ah:.1f} Ah, off by %", 100 * abs(found_ah / expected_ah - 1), high=3
+        )
 
     (clean,) = read_cells(DATA / SETS["CALCE"][0][0])
     assert clean.samples is not None
@@ -55,7 +65,9 @@ def main() -> None:
     errors_percent = 100 * np.abs(shifted.history.capacity_ah / clean.history.capacity_ah - 1)
     settled = int(np.flatnonzero(errors_percent > 1).max(initial=-1)) + 2
     print(f"+50 mA: {errors_percent[0]:.1f}% off at first, under 1% from cycle {settled}")
-    target("largest capacity error after cycle 10, %", float(np.nanmax(errors_percent[10:])), high=1)
+    target(
+        "largest capacity error after cycle 10, %", float(np.nanmax(errors_percent[10:])), high=1
+    )
     finish()
 
 

@@ -40,7 +40,10 @@ def main() -> None:
         for name, (files, _, _) in SETS.items():
             cells = [Cell(cell.history) for cell in read_cells([DATA / file for file in files])]
             eol_ah = CAMPAIGNS[name.lower()].eol_ah
-            jobs = [pool.submit(life_error, cells, eol_ah, *job) for job in product(CHOICES.values(), SEEDS)]
+            jobs = [
+                pool.submit(life_error, cells, eol_ah, *job)
+                for job in product(CHOICES.values(), SEEDS)
+            ]
             errors = np.reshape([job.result() for job in jobs], (len(CHOICES), -1))
             columns.append([f"{np.median(e):.1f} ({e.min():.1f}–{e.max():.1f})" for e in errors])
     table(["life error, %", *SETS], zip(CHOICES, *columns, strict=True))

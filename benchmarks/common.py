@@ -15,7 +15,9 @@ _missed: list[str] = []
 logging.disable(logging.WARNING)
 
 
-def best_times_s(*functions: Callable[[], object], rounds: int = 7, at_least_s: float = 0.03) -> list[float]:
+def best_times_s(
+    *functions: Callable[[], object], rounds: int = 7, at_least_s: float = 0.03
+) -> list[float]:
     """Each function's best time per call. They take turns, so that drift hits all alike."""
     best_s = [math.inf] * len(functions)
     for _ in range(rounds):

@@ -19,7 +19,9 @@ def judge(fleet: str) -> dict[str, dict[str, Any]]:
     forecaster = forecaster.with_eol(campaign.eol_ah / campaign.rated_ah)
     cuts = scoring.moments([c.history for c in read_cells(DATA / campaign.file)], campaign.eol_ah)
     forecasts = list(scoring.model_forecasts(forecaster, cuts, campaign.rated_ah))
-    forecasts += scoring.fit_forecasts(cuts, campaign.eol_ah, forecaster.description.inputs.typical_life_cycles)
+    forecasts += scoring.fit_forecasts(
+        cuts, campaign.eol_ah, forecaster.description.inputs.typical_life_cycles
+    )
     return {row["method"]: row for row in score(forecasts)}
 
 

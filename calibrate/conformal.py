@@ -15,7 +15,9 @@ def supported_coverage(groups: int, wanted: float) -> float:
     return min(wanted, groups / (groups + 1))
 
 
-def conformal_quantile(scores: ArrayLike, groups: ArrayLike, coverage: float, unseen_weight: float = 1.0) -> float:
+def conformal_quantile(
+    scores: ArrayLike, groups: ArrayLike, coverage: float, unseen_weight: float = 1.0
+) -> float:
     """The score that a new group's scores stay under with probability `coverage`.
 
     Args:

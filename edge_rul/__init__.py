@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from edge_rul.monitor.state import export_state as export_state
     from edge_rul.simulate.pack import SimulatedPack as SimulatedPack
     from edge_rul.training.exporting import export_model as export_model
-    from edge_rul.training.train import TrainSettings as TrainSettings
+    from edge_rul.training.settings import TrainSettings as TrainSettings
     from edge_rul.training.train import train as train
 
 # Imported on first use, so that a device loads only what it runs.
@@ -40,7 +40,7 @@ _MODULES = {
     "PackOptions": "features.records",
     "ReadOptions": "data.options",
     "SimulatedPack": "simulate.pack",
-    "TrainSettings": "training.train",
+    "TrainSettings": "training.settings",
     "doctor": "monitor.doctor",
     "download": "data.download",
     "evaluate": "evaluation.evaluate",

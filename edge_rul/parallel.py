@@ -45,9 +45,13 @@ class Executor:
             return
         distributed = require("distributed", "cluster")
         try:
-            self._pool = self._resources.enter_context(distributed.Client(scheduler, timeout=10, set_as_default=False))
+            self._pool = self._resources.enter_context(
+                distributed.Client(scheduler, timeout=10, set_as_default=False)
+            )
         except (OSError, ValueError) as error:
-            raise EdgeRulError(f"--scheduler {scheduler}: {error}. Check that `dask scheduler` runs there.") from error
+            raise EdgeRulError(
+                f"--scheduler {scheduler}: {error}. Check that `dask scheduler` runs there."
+            ) from error
         self._completed = lambda futures: distributed.as_completed(futures, loop=self._pool.loop)
 
     def __enter__(self) -> "Executor":
@@ -70,7 +74,9 @@ class Executor:
     def run(self, jobs: Mapping[str, Job]) -> dict[str, Any]:
         """Every job's result, in the jobs' order. A name must determine its result."""
         results = {name: found["result"] for name in jobs if (found := self._stored(name))}
-        futures = {self._pool.submit(_as_json, job): n for n, job in jobs.items() if n not in results}
+        futures = {
+            self._pool.submit(_as_json, job): n for n, job in jobs.items() if n not in results
+        }
         self._total += len(futures)
         for future in self._completed(list(futures)):
             name = futures[future]

@@ -43,6 +43,7 @@ def cycles(data: tuple[str, ...], out: str | None, as_json: bool, **values: Any)
 
 def _inspect_model(path: str, plot: str | None, as_json: bool) -> None:
     from edge_rul.evaluation import plots
+    from edge_rul.forecast.description import Description
     from edge_rul.forecast.loading import describe
 
     description = describe(path)
@@ -51,7 +52,7 @@ def _inspect_model(path: str, plot: str | None, as_json: bool) -> None:
         output.emit(facts)
     else:
         output.table(("fact", "value"), facts.items())
-    if plot:
+    if plot and isinstance(description, Description):
         plots.save(plots.interval_figure(description), plot)
 
 

@@ -9,12 +9,12 @@ import edge_rul
 from edge_rul.cli import options, output
 
 if TYPE_CHECKING:
-    from edge_rul.forecast.description import Description
+    from edge_rul.forecast.loading import AnyDescription
 
 _log = logging.getLogger(__name__)
 
 
-def _written(path: str, description: "Description", as_json: bool) -> None:
+def _written(path: str, description: "AnyDescription", as_json: bool) -> None:
     if as_json:
         output.emit({"path": path, **description.summary()})
     else:
@@ -48,7 +48,7 @@ def _written(path: str, description: "Description", as_json: bool) -> None:
 )
 @click.option("--augment", type=click.Choice(["app", "vae-gan"]), help="Add generated fade curves.")
 @click.option("--from", "start_from", metavar="MODEL", help="Fine-tune this model, or `starter`.")
-@click.option("--steps", default=800, help="Optimiser steps.")
+@click.option("--steps", default=1200, help="Optimiser steps.")
 @options.reading
 @options.as_json
 def train(
@@ -120,7 +120,7 @@ def predict(model: str, data: tuple[str, ...], as_json: bool, **values: Any) -> 
         pack=options.pack_options(values),
     )
     if any(estimate.simulated for estimate in estimates):
-        _log.warning("This model was trained on simulated cells, and says nothing of real ones.")
+        _log.warning("The model or the cells are simulated, so this says nothing of real cells.")
     if as_json:
         for estimate in estimates:
             output.emit(estimate.to_json())

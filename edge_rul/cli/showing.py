@@ -48,10 +48,24 @@ def demo(out: str, seed: int, as_json: bool) -> None:
     output.say(f"\nThe plot is {result.plot}.\n{_NEXT_STEPS}")
 
 
-@click.command(epilog=options.examples("reproduce --data data", "reproduce dae-lstm --data data --scheduler tcp://head:8786"))
+@click.command(
+    epilog=options.examples(
+        "reproduce --data data", "reproduce dae-lstm --data data --scheduler tcp://head:8786"
+    )
+)
 @click.argument("method", required=False)
-@click.option("--data", required=True, type=click.Path(exists=True, file_okay=False), help="A folder with NASA's and CALCE's cells; see `data get`.")
-@click.option("--out", type=click.Path(), default="results", help="For tables, plots and finished jobs. A second run resumes from it.")
+@click.option(
+    "--data",
+    required=True,
+    type=click.Path(exists=True, file_okay=False),
+    help="A folder with NASA's and CALCE's cells; see `data get`.",
+)
+@click.option(
+    "--out",
+    type=click.Path(),
+    default="results",
+    help="For tables, plots and finished jobs. A second run resumes from it.",
+)
 @click.option("--quick", is_flag=True, help="Only show that everything runs.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
 @click.option("--workers", type=click.IntRange(1), help="Local processes.  [default: one per core]")

@@ -193,7 +193,14 @@ class CycleTracker:
             number = max(int(s.label) + self._label_shift, 0 if self._cycle is None else number)
             self._label_shift = number - int(s.label)
         cycle = Cycle(
-            number, float(s.discharged_ah), float(charge_ah), complete, swing_ah, float(s.elapsed_s), self._samples_seen)
+            number,
+            float(s.discharged_ah),
+            float(charge_ah),
+            complete,
+            swing_ah,
+            float(s.elapsed_s),
+            self._samples_seen,
+        )
         self._cycle, self._early = number, None
         s.charged_ah -= charge_ah
         s.valley_charged_ah = s.discharged_ah = s.has_charge = s.has_discharge = 0

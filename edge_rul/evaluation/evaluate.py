@@ -13,10 +13,10 @@ from edge_rul.errors import EdgeRulError
 from edge_rul.evaluation.curve_fits import CURVE_FITS
 from edge_rul.evaluation.scores import MODEL, Forecast, score
 from edge_rul.evaluation.trees import TreeBaseline
-from edge_rul.features.cells import iter_cells, read_cells
+from edge_rul.features.cells import read_cells
 from edge_rul.features.records import PackOptions
 from edge_rul.forecast.forecaster import Forecaster
-from edge_rul.forecast.predict import ModelLike, prepare
+from edge_rul.forecast.predict import ModelLike, cells_for, prepare
 
 MIN_LIFE_CYCLES = 50
 TREES = "extra trees"
@@ -120,14 +120,12 @@ def evaluate(
             they are cross-validated on `data`.
     """
     pack = pack or PackOptions()
-    forecaster, charge_model, reference_ah = prepare(model, pack)
+    forecaster, _, reference_ah = prepare(model, pack)
     description = forecaster.description
     if description.eol_range and pack.rated_ah is None:
         raise EdgeRulError("To judge the starter, give the cells' --rated-ah.")
     eol_ah = description.eol_ah * reference_ah / description.reference_ah
-    histories = [
-        cell.history for cell in iter_cells(data, options, pack, charge_model, reference_ah)
-    ]
+    histories = [cell.history for cell in cells_for(forecaster, data, options, pack)]
     if not (cuts := moments(histories, eol_ah)):
         raise EdgeRulError(
             f"No cell reaches the end of life of {eol_ah:.4g} Ah after {MIN_LIFE_CYCLES} cycles or "

@@ -59,7 +59,8 @@ def draw_trajectory(axis: Any, history: History, estimate: Estimate, eol_ah: flo
             path.age_cycles, path.low_ah, path.high_ah, color=BLUE, alpha=0.2, lw=0, label=band
         )
         axis.plot(
-            path.age_cycles, np.where(path.capacity_ah > eol_ah + 1e-9, path.capacity_ah, np.nan),
+            path.age_cycles,
+            np.where(path.capacity_ah > eol_ah + 1e-9, path.capacity_ah, np.nan),
             color=BLUE,
             label=f"forecast at cycle {estimate.cycle}",
         )

@@ -13,6 +13,7 @@ from edge_rul.data.folders import Paths, read_data
 from edge_rul.data.history import History
 from edge_rul.data.options import ReadOptions
 from edge_rul.data.samples import Samples
+from edge_rul.errors import EdgeRulError
 from edge_rul.features.partial_charge import PartialChargeModel
 from edge_rul.features.records import CycleRecord, PackOptions, history_of
 
@@ -34,6 +35,14 @@ class Cell:
     @property
     def name(self) -> str:
         return self.history.cell
+
+    def require_samples(self, method: str) -> Samples:
+        if self.samples is None:
+            raise EdgeRulError(
+                f"Cell {self.name!r} comes from a per-cycle table, but {method} reads the samples "
+                "within each cycle. Give sample logs, or use another model."
+            )
+        return self.samples
 
     def cycles(self) -> Iterator[dict[str, Any]]:
         """One row per cycle, with None for what is unknown."""

@@ -169,6 +169,8 @@ def svd_mode_count(signal: ArrayLike, energy: float = 0.95, columns: int = 10) -
     They are those of a Hankel matrix of the signal above its minimum, with `columns` columns.
     """
     values = _checked(signal, columns, 1.0)
-    hankel = np.lib.stride_tricks.sliding_window_view(values - values.min(), min(columns, len(values)))
+    hankel = np.lib.stride_tricks.sliding_window_view(
+        values - values.min(), min(columns, len(values))
+    )
     shares = np.cumsum(np.linalg.svd(hankel, compute_uv=False))
     return int(np.searchsorted(shares, energy * shares[-1])) + 1

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edge_rul.arrays import Array
-from edge_rul.data.history import History, running_median
+from edge_rul.data.history import MEDIAN_CYCLES, History, running_median
 
 STEPS = 12
 SEQUENCE_WIDTH = 3 * STEPS
@@ -42,11 +42,18 @@ def _filled(values: Array) -> Array:
     return filled
 
 
+def despiked(series: Array) -> Array:
+    """The trailing median. The first rows, which have too few behind them, take the fifth's."""
+    medians = running_median(series)
+    medians[:, :MEDIAN_CYCLES] = medians[:, :MEDIAN_CYCLES][:, -1:]
+    return medians
+
+
 def smoothed(history: History, channels: Sequence[str]) -> Array:
     """Capacity and channels × cycles under a trailing median. An absent channel is NaN."""
     absent = np.full(len(history), np.nan)
     series = [_filled(history.channels.get(name, absent)) for name in channels]
-    return running_median(np.array([history.capacity_ah, *series]))
+    return despiked(np.array([history.capacity_ah, *series]))
 
 
 def shape_at(ages: Array, series: Array, rows: Array) -> Shape:
@@ -116,8 +123,13 @@ class Encoder:
     centre: Sequence[float]
     spread: Sequence[float]
     typical_life_cycles: float
+    youngest_cycles: float
     mean: Sequence[float] = (0.0,)
     std: Sequence[float] = (1.0,)
+
+    def anchor(self, age_cycles: Array) -> Array:
+        """The age that the network's ratio multiplies. The floor keeps early ratios bounded."""
+        return np.maximum(age_cycles, self.youngest_cycles)
 
     def raw_inputs(
         self, ages: Array, series: Array, rows: Array, eol_ah: Array, stretch: Array | float = 1.0
@@ -134,7 +146,7 @@ class Encoder:
         capacity = Shape(*(part[:count].reshape(-1, *part.shape[2:]) for part in shape))
         age, eol = (
             np.broadcast_to(v, capacity.now.shape)
-            for v in (ages[rows] * stretch, (eol_ah - centre[0]) / spread[0])
+            for v in (self.anchor(ages[rows]) * stretch, (eol_ah - centre[0]) / spread[0])
         )
         inputs = _capacity_inputs(capacity, age, eol, self.typical_life_cycles)
         if not self.channels:

@@ -39,7 +39,9 @@ def _discharge(cycle: Samples) -> slice:
 
 def _temperature_c(cycle: Samples) -> Array:
     known = cycle.temperature_c is not None and not np.isnan(cycle.temperature_c).any()
-    return cycle.temperature_c if known and cycle.temperature_c is not None else np.zeros(len(cycle))
+    return (
+        cycle.temperature_c if known and cycle.temperature_c is not None else np.zeros(len(cycle))
+    )
 
 
 def _time_to(part: Samples, values: Array, level: float) -> float:
@@ -87,7 +89,9 @@ def timing_indicators(cycle: Samples) -> Array:
         times_s[4] = charge.time_s[_temperature_c(charge).argmax()] - charge.time_s[0]
     if len(discharge) >= 5:
         start_v = discharge.voltage_v[0]
-        times_s[5:8] = [_time_to(discharge, -discharge.voltage_v, -share * start_v) for share in (0.7, 0.8, 0.9)]
+        times_s[5:8] = [
+            _time_to(discharge, -discharge.voltage_v, -share * start_v) for share in (0.7, 0.8, 0.9)
+        ]
         times_s[8] = np.ptp(discharge.time_s)
         times_s[9] = discharge.time_s[_temperature_c(discharge).argmax()] - discharge.time_s[0]
     return times_s

@@ -82,7 +82,9 @@ def fit_stretch(first_bin: int, bins: Array, capacity: Array) -> StretchModel:
     design = model.design(bins)
     weights = np.zeros(design.shape[1])
     for penalty, kind in product(_PENALTIES, range(len(_SHARPNESSES))):
-        used = np.r_[: 1 + STRETCH_BINS, 1 + STRETCH_BINS + kind * _LANDMARKS + np.arange(_LANDMARKS)]
+        used = np.r_[
+            : 1 + STRETCH_BINS, 1 + STRETCH_BINS + kind * _LANDMARKS + np.arange(_LANDMARKS)
+        ]
         weights[used] += _robust_ridge(design[:, used], capacity, penalty)
     return replace(model, weights=weights / (len(_PENALTIES) * len(_SHARPNESSES)))
 
@@ -119,7 +121,10 @@ class PartialChargeModel:
             crossed = part.sum(axis=1) > 0.02
             if crossed.sum() >= max(40, len(rows) / 4) and len(set(cell[crossed])) > 1:
                 known = part[crossed], capacity[crossed] / reference_ah
-                rate, error = float(np.median(rates[crossed])), held_out_error(*known, cell[crossed])
+                rate, error = (
+                    float(np.median(rates[crossed])),
+                    held_out_error(*known, cell[crossed]),
+                )
                 stretches.append(replace(fit_stretch(first, *known), rate_per_h=rate, error=error))
         return cls(sorted(stretches, key=lambda model: model.error))
 

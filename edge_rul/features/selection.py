@@ -20,7 +20,9 @@ def standardised_distances(reference: Array, others: Sequence[Array]) -> Array:
     """Euclidean distances over the cycles that all have, each cycle scaled by its spread."""
     count = min(map(len, [reference, *others]))
     curves = np.array([curve[:count] for curve in (reference, *others)])
-    distances: Array = np.linalg.norm((curves[1:] - curves[0]) / (curves.std(axis=0) + 1e-12), axis=1)
+    distances: Array = np.linalg.norm(
+        (curves[1:] - curves[0]) / (curves.std(axis=0) + 1e-12), axis=1
+    )
     return distances
 
 

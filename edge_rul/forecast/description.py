@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from edge_rul.features.encoding import Encoder
+from edge_rul.features.fusion import Fusion
 from edge_rul.features.partial_charge import PartialChargeModel
 from edge_rul.forecast.interval import Interval
 from edge_rul.forecast.training_range import TrainingRange
@@ -18,6 +19,7 @@ class Description:
         reference_ah: What SOH is a share of: the rated capacity, or else the median first one.
         calibration: The interval of each ensemble: on capacity, then on all channels.
         eol_range: For the starter, the SOH thresholds that a user may choose between.
+        fusion: For `sae-vmd-rvm`, how discharge parameters become its indicator.
     """
 
     architecture: str
@@ -34,6 +36,7 @@ class Description:
     validation: dict[str, Any] = field(default_factory=dict)
     credit: Sequence[str] = ()
     partial_charge: PartialChargeModel = field(default_factory=PartialChargeModel)
+    fusion: Fusion | None = None
 
     def summary(self) -> dict[str, Any]:
         """The facts that a user wants to see."""
@@ -64,5 +67,6 @@ class Description:
             "calibration": [Interval(**interval) for interval in fields["calibration"]],
             "training_range": TrainingRange(**fields["training_range"]),
             "partial_charge": PartialChargeModel.from_json(fields["partial_charge"]),
+            "fusion": fields["fusion"] and Fusion(**fields["fusion"]),
         }
         return cls(**{**fields, **parts})

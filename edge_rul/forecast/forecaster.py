@@ -7,9 +7,9 @@ import numpy as np
 
 from edge_rul.arrays import Array
 from edge_rul.data.columns import VMD_CHANNELS
-from edge_rul.data.history import MEDIAN_CYCLES, History, running_median
+from edge_rul.data.history import MEDIAN_CYCLES, SIMULATED_PREFIX, History
 from edge_rul.errors import EdgeRulError
-from edge_rul.features.encoding import smoothed
+from edge_rul.features.encoding import despiked, smoothed
 from edge_rul.forecast.description import Description
 from edge_rul.forecast.estimate import Estimate
 from edge_rul.forecast.interval import strangeness
@@ -58,7 +58,7 @@ class Forecaster:
             Status.WARMING_UP,
             age_cycles=float(age),
             reason=waiting,
-            simulated=model.simulated,
+            simulated=model.simulated or history.cell.startswith(SIMULATED_PREFIX),
         )
         known = history.measured()
         if not len(known):
@@ -87,7 +87,7 @@ class Forecaster:
         if cell_shares is not None:
             cells_ah = cell_shares[:, ~np.isnan(history.capacity_ah)] * known.capacity_ah
             cells_ah *= model.reference_ah / rated_ah
-            series = np.vstack([series[:1], running_median(cells_ah), series[1:]])
+            series = np.vstack([series[:1], despiked(cells_ah), series[1:]])
         return self._forecast(result, known.age_cycles, series)
 
     def _series(self, history: History, scale: float) -> Array:
@@ -109,7 +109,7 @@ class Forecaster:
         # A trailing median is the centred one of two cycles ago. Early, rough estimates of a
         # live pack's capacity must not retire it for good.
         eol_ah = self.description.eol_ah
-        return bool(capacity_ah[2:].min() <= eol_ah and capacity_ah[-1] <= eol_ah * _RECOVERED)
+        return bool(capacity_ah.min() <= eol_ah and capacity_ah[-1] <= eol_ah * _RECOVERED)
 
     def _judge(
         self, ages: Array, series: Array, rated_given: bool
@@ -122,7 +122,7 @@ class Forecaster:
         if (reason := known.strange_level(capacity_ah)) and not second_hand:
             return Status.OUT_OF_DISTRIBUTION, reason, 0.75 < size < 1.33 and not spent
         if spent and (reason := known.sudden_drop(capacity_ah, MEDIAN_CYCLES * 2)):
-            if not self._is_spent(capacity_ah[: max(len(capacity_ah) - MEDIAN_CYCLES * 2, 3)]):
+            if not self._is_spent(capacity_ah[: max(len(capacity_ah) - MEDIAN_CYCLES * 2, 1)]):
                 return Status.OUT_OF_DISTRIBUTION, reason, True
         if spent:
             return Status.END_OF_LIFE, "its capacity has reached the threshold", True
@@ -142,11 +142,19 @@ class Forecaster:
         outputs = self._run(inputs).reshape(len(raw), -1, model.members)
         ensemble = int(bool(encoder.channels) and not np.isnan(series[-1, -1]))
         ratios = outputs[:, ensemble].mean(axis=1, dtype=np.float64)
-        low, high = model.calibration[ensemble].bounds(ratios[0], strangeness(inputs, bool(ensemble))[0])
+        low, high = model.calibration[ensemble].bounds(
+            ratios[0], strangeness(inputs, bool(ensemble))[0]
+        )
 
         def left_cycles(ratio: Array, slack_cycles: float = 0.0) -> float:
             return round(
-                max(float(ages[-1] * np.exp(ratio)) - result.age_cycles + slack_cycles, 0.0), 2
+                max(
+                    float(encoder.anchor(ages[-1]) * np.exp(ratio))
+                    - result.age_cycles
+                    + slack_cycles,
+                    0.0,
+                ),
+                2,
             )
 
         return replace(

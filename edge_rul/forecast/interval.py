@@ -48,11 +48,15 @@ class Interval:
         # These misses are single members', and the ensemble's are smaller. Counting the unseen
         # cell in full as well made intervals needlessly wide, so its weight fades with the count.
         unseen = min(1.0, _FEW_UNITS / count)
-        factor = conformal_quantile(np.maximum(-scores / below, scores / above), units, coverage, unseen)
+        factor = conformal_quantile(
+            np.maximum(-scores / below, scores / above), units, coverage, unseen
+        )
         sides = ((factor * side * usual).tolist() for side in (below, above))
         return cls(_KNOTS.tolist(), next(sides), next(sides), coverage, count)
 
     def bounds(self, predicted: Array, scale: Array) -> tuple[Array, Array]:
         left = -np.expm1(-predicted)
-        below, above = (scale * np.interp(left, self.shares_left, s) for s in (self.below, self.above))
+        below, above = (
+            scale * np.interp(left, self.shares_left, s) for s in (self.below, self.above)
+        )
         return np.maximum(predicted - below, 0), predicted + above

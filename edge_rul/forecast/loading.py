@@ -1,15 +1,20 @@
 """Opening a model, a bundle or the starter."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
+from edge_rul.arrays import Array
 from edge_rul.errors import EdgeRulError
 from edge_rul.forecast.description import Description
 from edge_rul.forecast.forecaster import Forecaster
-from edge_rul.models.store import MODEL_FORMAT, Model, load_model
+from edge_rul.forecast.soh import SohDescription, SohEstimator
+from edge_rul.models.store import MODEL_FORMAT, SOH_ARCHITECTURE, Model, load_model
 from export import Bundle, open_runtime, read_bundle
 from export.bundle import BUNDLE_FORMAT
 
+AnyDescription = Description | SohDescription
 STARTER = "starter"
 STARTER_FOLDER = Path(__file__).parents[1] / "starter"
 
@@ -29,30 +34,42 @@ def locate(model: str | os.PathLike[str], kind: str = "bundle") -> Path:
     return path
 
 
-def describe(model: str | os.PathLike[str]) -> Description:
+def parse_description(fields: dict[str, Any]) -> AnyDescription:
+    is_soh = fields["architecture"] == SOH_ARCHITECTURE
+    return SohDescription(**fields) if is_soh else Description.from_json(fields)
+
+
+def describe(model: str | os.PathLike[str]) -> AnyDescription:
     if BUNDLE_FORMAT.holds(path := locate(model)):
-        return Description.from_json(read_bundle(path).application)
-    return Description.from_json(MODEL_FORMAT.read(path)[0]["description"])
+        return parse_description(read_bundle(path).application)
+    return parse_description(MODEL_FORMAT.read(path)[0]["description"])
 
 
-def from_bundle(bundle: Bundle, runtime: str = "onnx") -> Forecaster:
-    return Forecaster(Description.from_json(bundle.application), open_runtime(bundle, runtime).run)
+def from_bundle(bundle: Bundle) -> Forecaster:
+    return Forecaster(Description.from_json(bundle.application), open_runtime(bundle, "onnx").run)
 
 
 def from_model(model: Model) -> Forecaster:
     return Forecaster(Description.from_json(model.description), model.run)
 
 
-def load(model: str | os.PathLike[str], runtime: str = "auto") -> Forecaster:
+def load(model: str | os.PathLike[str], runtime: str = "auto") -> Forecaster | SohEstimator:
     """Opens a bundle, which needs no torch, or a model, which does, or `"starter"`.
 
     Raises:
         EdgeRulError: There is no such folder.
         export.ExportError: It is damaged or from a newer release, or the runtime cannot run it.
     """
-    path = locate(model)
-    if BUNDLE_FORMAT.holds(path):
-        return from_bundle(read_bundle(path), runtime)
-    if runtime != "auto":
+    run: Callable[[Array], Array]
+    if BUNDLE_FORMAT.holds(path := locate(model)):
+        bundle = read_bundle(path)
+        fields, run = bundle.application, open_runtime(bundle, runtime).run
+    elif runtime == "auto":
+        loaded = load_model(path)
+        fields, run = loaded.description, loaded.run
+    else:
         raise EdgeRulError(f"{path} is a model, which runs on torch. Export it to use --runtime.")
-    return from_model(load_model(path))
+    description = parse_description(fields)
+    if isinstance(description, SohDescription):
+        return SohEstimator(description, run)
+    return Forecaster(description, run)

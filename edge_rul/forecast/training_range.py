@@ -19,8 +19,7 @@ def start_ah(capacity_ah: Array) -> float:
 
 def _drops(capacity_ah: Array) -> Array:
     """Falls over a few rows, as shares of the start. The median has already removed spikes."""
-    settled = capacity_ah[2:]
-    drops: Array = (settled[:-_DROP_ROWS] - settled[_DROP_ROWS:]) / start_ah(capacity_ah)
+    drops: Array = (capacity_ah[:-_DROP_ROWS] - capacity_ah[_DROP_ROWS:]) / start_ah(capacity_ah)
     return drops
 
 

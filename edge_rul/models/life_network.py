@@ -7,12 +7,17 @@ from torch.nn import functional
 from edge_rul.features.encoding import CAPACITY_WIDTH, CHANNEL_WIDTH, SEQUENCE_WIDTH
 from edge_rul.models import readers
 from edge_rul.models.layers import Dense
+from edge_rul.models.rvm_head import RvmHead
 
-READERS = {"cnn-lstm-attention": readers.CnnLstmAttention, "dae-lstm": readers.DaeLstm}
+READERS = {
+    "cnn-lstm-attention": readers.CnnLstmAttention,
+    "dae-lstm": readers.DaeLstm,
+    "lstm-transformer": readers.LstmTransformer,
+}
 _HIDDEN = 40
 _BENDS = (-1.2, 0.0, 1.2)
 _SUMMARY_NOISE = 0.07
-_CHANNEL_NOISE = 0.15
+_CHANNEL_NOISE = 0.2
 _SPARSITY = 2e-4
 
 
@@ -59,7 +64,12 @@ class LifeNetwork(nn.Module):
     def __init__(self, architecture: str, members: int, channels: int) -> None:
         super().__init__()
         widths = dict.fromkeys((CAPACITY_WIDTH, CAPACITY_WIDTH + CHANNEL_WIDTH * channels))
-        self.heads = nn.ModuleList(LifeHead(architecture, members, width) for width in widths)
+        self.heads = nn.ModuleList(
+            LifeHead(architecture, members, width)
+            if architecture in READERS
+            else RvmHead(members, width)
+            for width in widths
+        )
 
     def forward(self, inputs: Tensor) -> Tensor:
         shared = inputs.unsqueeze(0)

@@ -23,7 +23,8 @@ class Encoder(nn.Module):
         super().__init__()
         self.gru = nn.GRU(3 * _PATCH, _WIDTH, batch_first=True, bidirectional=True)
         self.cnn = nn.Sequential(
-            *(nn.Conv2d(3, 16, 3), nn.ReLU(), nn.MaxPool2d(2)), *(nn.Conv2d(16, 32, 3), nn.ReLU(), nn.Flatten())
+            *(nn.Conv2d(3, 16, 3), nn.ReLU(), nn.MaxPool2d(2)),
+            *(nn.Conv2d(16, 32, 3), nn.ReLU(), nn.Flatten()),
         )
         self.joined = nn.Linear(2 * _WIDTH * PROFILE_POINTS // _PATCH + 128, _FEATURES)
 
@@ -74,17 +75,23 @@ def corrupted(profiles: Tensor) -> Tensor:
 def pretrain(network: SohNetwork, profiles: Tensor, landmarks: Tensor, steps: int) -> None:
     """Teaches the encoder to restore masked cycles and to tell their six IC features."""
     decoder, expert = Decoder(), nn.Linear(_FEATURES, landmarks.shape[1])
-    scores = ((landmarks - landmarks.nanmean(0)) / (landmarks.nan_to_num().std(0) + 1e-6)).nan_to_num()
+    scores = (
+        (landmarks - landmarks.nanmean(0)) / (landmarks.nan_to_num().std(0) + 1e-6)
+    ).nan_to_num()
 
     def loss() -> Tensor:
         rows = torch.randint(len(profiles), (_BATCH,))
         features = network.encoder(corrupted(profiles[rows]))
-        return functional.mse_loss(expert(features), scores[rows]) + functional.mse_loss(decoder(features), profiles[rows])
+        return functional.mse_loss(expert(features), scores[rows]) + functional.mse_loss(
+            decoder(features), profiles[rows]
+        )
 
     descend(nn.ModuleList([network.encoder, decoder, expert]), loss, steps, 5e-3)
 
 
-def fine_tune(network: SohNetwork, profiles: Tensor, soh: Tensor, steps: int, encoder_rate: float = 1e-3) -> None:
+def fine_tune(
+    network: SohNetwork, profiles: Tensor, soh: Tensor, steps: int, encoder_rate: float = 1e-3
+) -> None:
     """A small rate keeps what the encoder knows, while a large one fits the new head."""
 
     def loss() -> Tensor:

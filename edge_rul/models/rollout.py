@@ -16,7 +16,9 @@ _RECONSTRUCTION_WEIGHT = 0.01
 
 def windows_of(series: Array, window: int) -> Array:
     """Every run of `window` rows: runs × window × series."""
-    return np.lib.stride_tricks.sliding_window_view(series.reshape(len(series), -1), window, 0).transpose(0, 2, 1)
+    return np.lib.stride_tricks.sliding_window_view(
+        series.reshape(len(series), -1), window, 0
+    ).transpose(0, 2, 1)
 
 
 def pairs_of(curves: Sequence[Array], window: int) -> tuple[Array, Array]:
@@ -34,7 +36,9 @@ def fit_stepper(
     def loss() -> torch.Tensor:
         rows = torch.randperm(len(windows))[:_BATCH]
         predicted, reconstruction = network(windows[rows])
-        total: torch.Tensor = functional.mse_loss(predicted, targets[rows]) + _RECONSTRUCTION_WEIGHT * reconstruction
+        total: torch.Tensor = (
+            functional.mse_loss(predicted, targets[rows]) + _RECONSTRUCTION_WEIGHT * reconstruction
+        )
         return 100 * total  # Adam's epsilon and the L2 term would swamp so small a loss
 
     descend(network, loss, steps, rates, weight_decay=1e-6)

@@ -33,7 +33,9 @@ class Rvm:
         weights = np.zeros(design.shape[1])
         for _ in range(_ROUNDS):  # each weight's prior tightens until the data no longer needs it
             kept = precisions < _PRUNED
-            covariance = np.linalg.inv(noise_precision * gram[np.ix_(kept, kept)] + np.diag(precisions[kept]))
+            covariance = np.linalg.inv(
+                noise_precision * gram[np.ix_(kept, kept)] + np.diag(precisions[kept])
+            )
             weights[:] = 0
             weights[kept] = noise_precision * covariance @ moments[kept]
             determined = np.clip(1 - precisions[kept] * np.diag(covariance), 1e-9, 1)
@@ -41,7 +43,9 @@ class Rvm:
             misfit = np.sum((design @ weights - targets / scale) ** 2)
             noise_precision = min(max(len(targets) - determined.sum(), 1) / (misfit + 1e-12), 1e6)
         linear, kernel = np.split(weights * scale, [1 + inputs.shape[1]])
-        return cls(vectors[kernel != 0], float(sharpness), np.concatenate([linear, kernel[kernel != 0]]))
+        return cls(
+            vectors[kernel != 0], float(sharpness), np.concatenate([linear, kernel[kernel != 0]])
+        )
 
     def __call__(self, inputs: Array) -> Array:
         return _design(inputs, self.vectors, self.sharpness) @ self.weights

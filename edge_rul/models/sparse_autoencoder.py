@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from edge_rul.arrays import Array
-from edge_rul.features.health_indicator import Fusion
+from edge_rul.features.fusion import Fusion
 from edge_rul.models.descent import descend, tensor
 
 _WIDTHS = (4, 1)
@@ -21,7 +21,9 @@ def _fit_layer(values: Tensor, width: int, steps: int) -> nn.Linear:
         active = code.mean(0)
         # KL divergence from the wanted activity, up to a constant.
         sparsity = -(_ACTIVITY * active.log() + (1 - _ACTIVITY) * (1 - active).log()).sum()
-        return functional.l1_loss(decoder(code), values) / values.std(0).mean() + _SPARSITY * sparsity
+        return (
+            functional.l1_loss(decoder(code), values) / values.std(0).mean() + _SPARSITY * sparsity
+        )
 
     descend(nn.ModuleList([encoder, decoder]), loss, steps, 0.05, weight_decay=1e-4)
     return encoder

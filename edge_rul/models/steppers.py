@@ -25,7 +25,9 @@ class DaeStepper(nn.Module):
             code = self.encoder(4 * (noisy - 0.5)).relu()
             loss = functional.mse_loss(self.decoder(code).sigmoid(), clean)
         # Learning the step from the recent level keeps a long rollout from drifting.
-        return clean[:, -4:].mean(1, keepdim=True) + 0.05 * self.out(self.lstm(code[None])[0][0]), loss
+        return clean[:, -4:].mean(1, keepdim=True) + 0.05 * self.out(
+            self.lstm(code[None])[0][0]
+        ), loss
 
 
 class CnnLstmStepper(nn.Module):
@@ -33,12 +35,19 @@ class CnnLstmStepper(nn.Module):
 
     def __init__(self, cnn: bool = True, lstm: bool = True, attention: bool = True) -> None:
         super().__init__()
-        convolutions = nn.Conv1d(1, 16, 3, padding=1), nn.ReLU(), nn.Conv1d(16, 32, 3, padding=1), nn.ReLU()
+        convolutions = (
+            nn.Conv1d(1, 16, 3, padding=1),
+            nn.ReLU(),
+            nn.Conv1d(16, 32, 3, padding=1),
+            nn.ReLU(),
+        )
         self.cnn = nn.Sequential(*convolutions) if cnn else nn.Identity()
         width = 32 if cnn else 1
         self.lstms = nn.ModuleList(nn.LSTM(w, 10, batch_first=True) for w in (width, 10) if lstm)
         width = 10 if lstm else width
-        self.score = nn.Sequential(nn.Linear(width, 10), nn.Tanh(), nn.Linear(10, 1)) if attention else None
+        self.score = (
+            nn.Sequential(nn.Linear(width, 10), nn.Tanh(), nn.Linear(10, 1)) if attention else None
+        )
         self.dropout = nn.Dropout(0.2)
         self.out = nn.Linear(width, 1)
 
@@ -55,19 +64,31 @@ class TransformerStepper(nn.Module):
     """Zhao et al. 2024: a Transformer encoder whose decoder is an LSTM; each can be left out."""
 
     def __init__(
-        self, window: int, inputs: int, outputs: int, width: int, layers: int, dropout: float, lstm: bool = True
+        self,
+        window: int,
+        inputs: int,
+        outputs: int,
+        width: int,
+        layers: int,
+        dropout: float,
+        lstm: bool = True,
     ) -> None:
         super().__init__()
         self.embedding = nn.Linear(inputs, 8)
         self.position = nn.Parameter(0.1 * torch.randn(window, 8))
-        blocks = (nn.TransformerEncoderLayer(8, 2, 16, dropout, batch_first=True, norm_first=True) for _ in range(layers))
+        blocks = (
+            nn.TransformerEncoderLayer(8, 2, 16, dropout, batch_first=True, norm_first=True)
+            for _ in range(layers)
+        )
         self.encoder = nn.Sequential(*blocks)
         self.lstm = nn.LSTM(8, width, batch_first=True) if lstm else None
         self.out = nn.Linear(width if lstm else 8, outputs)
 
     def forward(self, windows: Tensor) -> tuple[Tensor, float]:
         last = windows[:, -1]
-        states = self.encoder(self.embedding(10 * (windows - windows.mean(1, keepdim=True))) + self.position)
+        states = self.encoder(
+            self.embedding(10 * (windows - windows.mean(1, keepdim=True))) + self.position
+        )
         states = self.lstm(states)[0] if self.lstm else states
         return last[:, : self.out.out_features] + 0.1 * self.out(states[:, -1]), 0.0
 

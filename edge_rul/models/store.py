@@ -12,7 +12,14 @@ from edge_rul.errors import require
 from export.folder import FolderFormat
 
 MODEL_FORMAT = FolderFormat("model", "model.json", 1, ("tensors.safetensors",))
-ARCHITECTURES = ("cnn-lstm-attention", "dae-lstm")
+SOH_ARCHITECTURE = "masked-transfer"
+ARCHITECTURES = (
+    "cnn-lstm-attention",
+    "dae-lstm",
+    "lstm-transformer",
+    "sae-vmd-rvm",
+    SOH_ARCHITECTURE,
+)
 
 
 @dataclass
@@ -41,7 +48,10 @@ class Model:
 def build_network(description: dict[str, Any]) -> Any:
     require("torch")
     from edge_rul.models.life_network import LifeNetwork
+    from edge_rul.models.masked_transfer import SohNetwork
 
+    if description["architecture"] == SOH_ARCHITECTURE:
+        return SohNetwork()
     channels = len(description["inputs"]["channels"])
     return LifeNetwork(description["architecture"], description["members"], channels)
 

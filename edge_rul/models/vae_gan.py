@@ -20,7 +20,9 @@ def generate_curves(curves: Array, count: int, steps: int = 300) -> tuple[Array,
     length, low, span = curves.shape[1], curves.min() - 0.1 * np.ptp(curves), 1.2 * np.ptp(curves)
     real = tensor((curves - low) / span)
     encoder = nn.Sequential(nn.Linear(length, _HIDDEN), nn.ReLU(), nn.Linear(_HIDDEN, 2 * _CODE))
-    decoder = nn.Sequential(nn.Linear(_CODE, _HIDDEN), nn.ReLU(), nn.Linear(_HIDDEN, length), nn.Sigmoid())
+    decoder = nn.Sequential(
+        nn.Linear(_CODE, _HIDDEN), nn.ReLU(), nn.Linear(_HIDDEN, length), nn.Sigmoid()
+    )
     critic = nn.Sequential(
         *(nn.Unflatten(1, (1, length)), nn.Conv1d(1, 8, 12, 4), nn.LeakyReLU(), nn.Conv1d(8, 1, 3)),
         *(nn.LeakyReLU(), nn.Flatten(), nn.Linear((length - 12) // 4 - 1, 64), nn.ReLU()),

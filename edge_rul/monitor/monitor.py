@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 
-from edge_rul.data.history import SIMULATED_PREFIX
 from edge_rul.data.options import ReadOptions
 from edge_rul.data.samples import Samples
 from edge_rul.errors import EdgeRulError
@@ -85,9 +84,7 @@ class Monitor:
                 resources.callback(self._sinks[-1].close)
             checkpoint = self._store.checkpoint
             self._cell: str = cell or checkpoint.get("cell") or self.feed.cell or "pack"
-            self._simulated: bool = checkpoint.get("simulated") or self._cell.startswith(
-                SIMULATED_PREFIX
-            )
+            self._simulated: bool = checkpoint.get("simulated", False)
             self._replayed: dict[str, int] = checkpoint.get("replayed", {})
             if checkpoint:
                 self.extractor.restore(checkpoint["extractor"])
@@ -134,7 +131,7 @@ class Monitor:
         first = self._estimate
         while not (self._stopped or self.feed.finished) and time.monotonic() < end_s:
             self._step()
-        if self.feed.finished and not self._position:
+        if self.feed.is_replay and self.feed.finished and not self._position:
             raise EdgeRulError(
                 "The replay has no usable reading. Check its protocol, DBC file and map."
             )

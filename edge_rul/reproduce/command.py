@@ -8,14 +8,29 @@ from typing import Any
 
 from edge_rul.errors import EdgeRulError
 from edge_rul.parallel import Executor
-from edge_rul.reproduce import cnn_lstm_attention, dae_lstm, lstm_transformer, masked_transfer, ranking, sae_vmd_rvm, tables
+from edge_rul.reproduce import (
+    cnn_lstm_attention,
+    dae_lstm,
+    lstm_transformer,
+    masked_transfer,
+    ranking,
+    sae_vmd_rvm,
+    tables,
+)
 from edge_rul.reproduce.study import Row, Study
 from edge_rul.reproduce.traces import load_traces
 from export.folder import write_file
 
 RECIPES: dict[str, Any] = {
     recipe.NAME: recipe
-    for recipe in (dae_lstm, lstm_transformer, masked_transfer, cnn_lstm_attention, sae_vmd_rvm, ranking)
+    for recipe in (
+        dae_lstm,
+        lstm_transformer,
+        masked_transfer,
+        cnn_lstm_attention,
+        sae_vmd_rvm,
+        ranking,
+    )
 }
 
 
@@ -44,9 +59,15 @@ def reproduce(
     traces = load_traces(Path(data), names)
     folder = Path(out)
     rows: list[Row] = []
-    what = "A quick run: one seed, barely trained. Its figures mean nothing." if quick else "Each figure is the median (and range) of five seeds."
+    what = (
+        "A quick run: one seed, barely trained. Its figures mean nothing."
+        if quick
+        else "Each figure is the median (and range) of five seeds."
+    )
     sections = [f"# Reproduction\n\nMade by `edge-rul reproduce`. {what}\n"]
-    with Executor(scheduler, workers, folder / "jobs" / metadata.version("edge-rul"), progress) as executor:
+    with Executor(
+        scheduler, workers, folder / "jobs" / metadata.version("edge-rul"), progress
+    ) as executor:
         for recipe in recipes:
             study = Study(traces, executor, quick)
             recipe.run(study)

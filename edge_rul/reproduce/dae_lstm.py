@@ -18,10 +18,38 @@ _PAPER = {
     "B0006": (1.38, 0.9359, {60: ((0.0309, 3), (0.0709, 10), (0.0536, 17))}),
     "B0007": (1.47, 0.9672, {60: ((0.0202, 2), (0.0217, 6), (0.0201, 9))}),
     "B0018": (1.38, 0.9248, {60: ((0.0376, 3), (0.049, 14), (0.0806, 33))}),
-    "CS2_35": (0.88, 0.9668, {364: ((0.0123, 13), (0.0274, 25), (0.027, 25)), 464: ((0.0126, 6), (0.0083, 14), (0.0122, 10))}),
-    "CS2_36": (0.88, 0.953, {364: ((0.019, 6), (0.0407, 12), (0.055, 26)), 464: ((0.0358, 41), (0.0617, 75), (0.0371, 33))}),
-    "CS2_37": (0.88, 0.9712, {364: ((0.0106, 3), (0.0416, 20), (0.0221, 21)), 464: ((0.0109, 1), (0.0115, 3), (0.0157, 13))}),
-    "CS2_38": (0.88, 0.9755, {364: ((0.0116, 5), (0.0251, 21), (0.0204, 31)), 464: ((0.0179, 2), (0.0157, 1), (0.0122, 6))}),
+    "CS2_35": (
+        0.88,
+        0.9668,
+        {
+            364: ((0.0123, 13), (0.0274, 25), (0.027, 25)),
+            464: ((0.0126, 6), (0.0083, 14), (0.0122, 10)),
+        },
+    ),
+    "CS2_36": (
+        0.88,
+        0.953,
+        {
+            364: ((0.019, 6), (0.0407, 12), (0.055, 26)),
+            464: ((0.0358, 41), (0.0617, 75), (0.0371, 33)),
+        },
+    ),
+    "CS2_37": (
+        0.88,
+        0.9712,
+        {
+            364: ((0.0106, 3), (0.0416, 20), (0.0221, 21)),
+            464: ((0.0109, 1), (0.0115, 3), (0.0157, 13)),
+        },
+    ),
+    "CS2_38": (
+        0.88,
+        0.9755,
+        {
+            364: ((0.0116, 5), (0.0251, 21), (0.0204, 31)),
+            464: ((0.0179, 2), (0.0157, 1), (0.0122, 6)),
+        },
+    ),
 }
 _VARIANTS = ("full", "no transfer", "plain LSTM")
 
@@ -38,7 +66,10 @@ def forecast(case: Case) -> Result:
     real_pairs = pairs_of([(curve - low) / span for curve in real], window)
     if case.variant == "full":
         length = max(map(len, known))  # a shorter life is continued along its last forty cycles
-        padded = [np.r_[c, c[-1] + (c[-1] - c[-41]) / 40 * np.arange(1, length - len(c) + 1)] for c in known]
+        padded = [
+            np.r_[c, c[-1] + (c[-1] - c[-41]) / 40 * np.arange(1, length - len(c) + 1)]
+            for c in known
+        ]
         made, _ = generate_curves(np.array(padded), 10, case.steps(200))
         result["made"] = made[:4].round(4)
         result["similarity"] = similarity(case.test.capacity_ah, made)
@@ -71,19 +102,53 @@ def run(study: Study) -> None:
         for key, (start, figures) in zip(("curve", "later"), starts.items(), strict=False):
             truth, label = trace.capacity_ah[start:_CALCE_CYCLES], f"{name} from {start}"
             left = crossing(trace.capacity_ah[start:], eol_ah)
-            for variant, results, (paper_rmse, paper_error) in zip(_VARIANTS, published, figures, strict=True):
+            for variant, results, (paper_rmse, paper_error) in zip(
+                _VARIANTS, published, figures, strict=True
+            ):
                 both = (results, causal) if variant == "full" else (results,)
                 errors = ([rmse(r[key], truth) for r in rs] for rs in both)
                 misses = ([abs(crossing(r[key], eol_ah) - left) for r in rs] for rs in both)
                 suffix = "" if variant == "full" else f", {variant}"
-                study.rows.append(Row(NAME, label, f"RMSE{suffix}", paper_rmse, *errors, headline=not suffix))  # type: ignore[misc]
+                study.rows.append(
+                    Row(NAME, label, f"RMSE{suffix}", paper_rmse, *errors, headline=not suffix)
+                )  # type: ignore[misc]
                 study.rows.append(Row(NAME, label, f"RUL error{suffix}", paper_error, *misses))  # type: ignore[arg-type]
-            study.rows.append(Row(NAME, label, "RMSE, cubic fitted to the future", None, [smooth_floor(truth)]))
+            study.rows.append(
+                Row(NAME, label, "RMSE, cubic fitted to the future", None, [smooth_floor(truth)])
+            )
         start = min(starts)
         truth = trace.capacity_ah[start:_CALCE_CYCLES]
-        study.rows.append(Row(NAME, f"{name} from {start}", "RMSE, one step ahead", None, [rmse(r["one_step"], truth) for r in published[0]]))
-        study.rows.append(Row(NAME, name, "similarity", paper_similarity, [r["similarity"] for r in published[0]], [r["similarity"] for r in causal]))
-        study.draw_curves(trace, start, start + len(truth), {**dict(zip(("as published", *_VARIANTS[1:]), published, strict=True)), "causal": causal})
+        study.rows.append(
+            Row(
+                NAME,
+                f"{name} from {start}",
+                "RMSE, one step ahead",
+                None,
+                [rmse(r["one_step"], truth) for r in published[0]],
+            )
+        )
+        study.rows.append(
+            Row(
+                NAME,
+                name,
+                "similarity",
+                paper_similarity,
+                [r["similarity"] for r in published[0]],
+                [r["similarity"] for r in causal],
+            )
+        )
+        study.draw_curves(
+            trace,
+            start,
+            start + len(truth),
+            {
+                **dict(zip(("as published", *_VARIANTS[1:]), published, strict=True)),
+                "causal": causal,
+            },
+        )
         if name in (NASA[0], CALCE[0]):
-            made = {f"generated {i}": (np.arange(len(c)), c) for i, c in enumerate(published[0][0]["made"], 1)}
+            made = {
+                f"generated {i}": (np.arange(len(c)), c)
+                for i, c in enumerate(published[0][0]["made"], 1)
+            }
             study.panels.append(Panel(f"Curves generated with {name}", made))

@@ -12,7 +12,11 @@ from edge_rul.reproduce.study import Case, Panel, Result, Row, Study, rmse
 from edge_rul.reproduce.traces import NASA, Trace
 
 NAME = "masked-transfer"
-CONDITIONS = {"C1": NASA, "C2": ("B0029", "B0030", "B0031", "B0032"), "C3": ("B0046", "B0047", "B0048")}
+CONDITIONS = {
+    "C1": NASA,
+    "C2": ("B0029", "B0030", "B0031", "B0032"),
+    "C3": ("B0046", "B0047", "B0048"),
+}
 CELLS = tuple(name for names in CONDITIONS.values() for name in names)
 LEAK = "the signals are standardised over all cells of the new condition, the tested ones too"
 _RATED_AH = 2.0
@@ -46,11 +50,20 @@ def forecast(case: Case) -> Result:
         pretrain(network, _scaled(source, source), landmarks, case.steps(200))
     like = [labelled] if case.causal else [labelled, *tested]
     soh = tensor(labelled.capacity_ah / rated_ah)
-    fine_tune(network, _scaled([labelled], like), soh, case.steps(150), 1e-3 if case.variant == "full" else 5e-3)
+    fine_tune(
+        network,
+        _scaled([labelled], like),
+        soh,
+        case.steps(150),
+        1e-3 if case.variant == "full" else 5e-3,
+    )
     with torch.no_grad():
         estimates: Array = network(_scaled(tested, like))[:, 0].numpy().astype(np.float64)
     truth = np.concatenate([trace.capacity_ah for trace in tested]) / rated_ah
-    return {"rmse": 100 * rmse(estimates, truth), "estimates": estimates[: len(case.test)] * rated_ah}
+    return {
+        "rmse": 100 * rmse(estimates, truth),
+        "estimates": estimates[: len(case.test)] * rated_ah,
+    }
 
 
 def run(study: Study) -> None:
@@ -58,20 +71,27 @@ def run(study: Study) -> None:
     kinds = [(False, "full"), (True, "full"), (False, "no transfer"), (True, "no transfer")]
     cases = []
     for source, target in pairs:
-        group, settings = (*CONDITIONS[target], *CONDITIONS[source]), (len(CONDITIONS[source]), _RATED_AH)
+        group, settings = (
+            (*CONDITIONS[target], *CONDITIONS[source]),
+            (len(CONDITIONS[source]), _RATED_AH),
+        )
         cases += [study.case(group[1], group, 0, *kind, settings) for kind in kinds]
     runs = study.run(forecast, cases)
     errors = np.reshape([[r["rmse"] for r in results] for results in runs], (len(pairs), 2, 2, -1))
     labels = [*(f"{source}→{target}" for source, target in pairs), "mean"]
     papers = [*(_PAPER[pair] for pair in pairs), (3.54, 7.43)]
     for label, paper, values in zip(labels, papers, [*errors, errors.mean(axis=0)], strict=True):
-        for metric, figure, (published, causal) in zip(("SOH RMSE, %", "SOH RMSE, %, no transfer"), paper, values.tolist(), strict=True):
+        for metric, figure, (published, causal) in zip(
+            ("SOH RMSE, %", "SOH RMSE, %, no transfer"), paper, values.tolist(), strict=True
+        ):
             headline = label != "mean" and "transfer" not in metric
             study.rows.append(Row(NAME, label, metric, figure, published, causal, headline))
     for index, label in enumerate(labels[:-1]):
         trace = cases[index * len(kinds)].test
         cycles = np.arange(1, len(trace) + 1)
         lines = {"measured": (cycles, trace.capacity_ah)}
-        for name, results in zip(("as published", "causal", "no transfer"), runs[index * len(kinds) :], strict=False):
+        for name, results in zip(
+            ("as published", "causal", "no transfer"), runs[index * len(kinds) :], strict=False
+        ):
             lines[name] = (cycles, np.median([r["estimates"] for r in results], axis=0))
         study.panels.append(Panel(f"{label}, {trace.name}", lines))

@@ -35,7 +35,9 @@ def emd(signal: Array, most: int = 4) -> Array:
         for _ in range(8):
             bends = np.r_[0, np.diff(np.sign(np.diff(mode))), 0]
             knots = [np.r_[0, times[side * bends > 0], times[-1]] for side in (1, -1)]
-            mode = mode - np.mean([CubicSpline(k, mode[k], bc_type="natural")(times) for k in knots], axis=0)
+            mode = mode - np.mean(
+                [CubicSpline(k, mode[k], bc_type="natural")(times) for k in knots], axis=0
+            )
         modes.append(mode)
         rest = rest - mode
     return np.array([rest, *modes])
@@ -64,7 +66,9 @@ def _trend_ahead(trend: Array, case: Case, horizon: int) -> Array:
         return ahead
     path = list(steps)
     for _ in range(horizon):
-        path.append(float(np.clip(machine(np.array([path[-_WINDOW:]]))[0], steps.min(), steps.max())))
+        path.append(
+            float(np.clip(machine(np.array([path[-_WINDOW:]]))[0], steps.min(), steps.max()))
+        )
     return np.asarray(trend[-1] + unit * np.cumsum(path[len(steps) :]))
 
 
@@ -74,33 +78,59 @@ def _ripple_ahead(mode: Array, case: Case, horizon: int) -> Array:
     network, seen = SmallStepper(_WINDOW), case.start - _WINDOW
     fit_stepper(network, (windows[:seen], after[:seen]), case.steps(200), 0.05)
     if case.causal:
-        return np.asarray(unit * np.clip(roll_out(network, mode[-_WINDOW:] / unit, horizon)[0, :, 0], -3, 3))
+        return np.asarray(
+            unit * np.clip(roll_out(network, mode[-_WINDOW:] / unit, horizon)[0, :, 0], -3, 3)
+        )
     return np.asarray(unit * step_each(network, windows[seen:])[:, 0])
 
 
 def forecast(case: Case) -> Result:
     whole = _indicator(case)
     indicator = unit_range(whole[: len(case.visible)])
-    trend, *ripples = emd(indicator) if case.variant == "EMD" else vmd(indicator, 3, PAPER_ALPHA, 1e-6).modes
+    trend, *ripples = (
+        emd(indicator) if case.variant == "EMD" else vmd(indicator, 3, PAPER_ALPHA, 1e-6).modes
+    )
     horizon = 200 if case.start < 200 else 450
-    ahead = _trend_ahead(trend, case, horizon) + sum(_ripple_ahead(m, case, horizon) for m in ripples)
+    ahead = _trend_ahead(trend, case, horizon) + sum(
+        _ripple_ahead(m, case, horizon) for m in ripples
+    )
     to_ah = np.polyfit(indicator, case.visible.capacity_ah, 1)
     curve, capacity_ah = np.polyval(to_ah, ahead), case.test.capacity_ah
     # The paper scores the indicator against itself. Causally its future scale is unknown.
-    error = rmse(curve, capacity_ah[case.start :]) / np.ptp(capacity_ah) if case.causal else rmse(ahead, indicator[case.start :])
+    error = (
+        rmse(curve, capacity_ah[case.start :]) / np.ptp(capacity_ah)
+        if case.causal
+        else rmse(ahead, indicator[case.start :])
+    )
     return {"curve": curve, "rmse": error, "spearman": float(spearmanr(whole, capacity_ah)[0])}
 
 
 def run(study: Study) -> None:
     kinds = [(causal, variant) for variant in ("full", "PCA", "EMD") for causal in (False, True)]
     names = study.some(NASA)
-    runs = iter(study.run(forecast, [study.case(n, (), _START, *kind) for n in names for kind in kinds]))
+    runs = iter(
+        study.run(forecast, [study.case(n, (), _START, *kind) for n in names for kind in kinds])
+    )
     for name in names:
         full, pca, by_emd = ((next(runs), next(runs)) for _ in range(3))
         metrics = [("Spearman", "spearman", full), ("Spearman, PCA", "spearman", pca)]
-        metrics += [("RMSE", "rmse", full), ("RMSE, PCA", "rmse", pca), ("RMSE, EMD", "rmse", by_emd)]
+        metrics += [
+            ("RMSE", "rmse", full),
+            ("RMSE, PCA", "rmse", pca),
+            ("RMSE, EMD", "rmse", by_emd),
+        ]
         for (metric, key, both), paper in zip(metrics, _PAPER[name], strict=True):
             published, causal = ([result[key] for result in results] for results in both)
-            study.rows.append(Row(NAME, f"{name} from {_START}", metric, paper, published, causal, metric == "RMSE"))
+            study.rows.append(
+                Row(
+                    NAME,
+                    f"{name} from {_START}",
+                    metric,
+                    paper,
+                    published,
+                    causal,
+                    metric == "RMSE",
+                )
+            )
         trace = study.traces[name]
         study.draw_curves(trace, _START, len(trace), {"as published": full[0], "causal": full[1]})

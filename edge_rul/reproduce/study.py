@@ -86,7 +86,9 @@ class Study:
         """For each case, one result per seed."""
         effort, names, jobs = 0.05 if self.quick else 1.0, [], {}
         for case in cases:
-            cells = [(t.name, zlib.crc32(t.capacity_ah.tobytes())) for t in (case.test, *case.others)]
+            cells = [
+                (t.name, zlib.crc32(t.capacity_ah.tobytes())) for t in (case.test, *case.others)
+            ]
             key = f"{method.__module__.split('.')[-1]} {method.__name__} {cells} {case.start} {case.causal} {case.variant} {case.settings} {effort}"
             names.append([f"{key} {seed}" for seed in self.some(range(seeds))])
             for seed, name in enumerate(names[-1]):
@@ -94,7 +96,9 @@ class Study:
         results = self.executor.run(jobs)
         return [[results[name] for name in own] for own in names]
 
-    def draw_curves(self, trace: Trace, start: int, end: int, runs: dict[str, list[Result]]) -> None:
+    def draw_curves(
+        self, trace: Trace, start: int, end: int, runs: dict[str, list[Result]]
+    ) -> None:
         cycles = np.arange(1, end + 1)
         lines = {"measured": (cycles, trace.capacity_ah[:end])}
         for label, results in runs.items():

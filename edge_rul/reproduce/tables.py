@@ -18,18 +18,36 @@ def _figure(values: Sequence[float]) -> str:
 
 
 def _table(header: Sequence[str], lines: Sequence[Sequence[str]]) -> str:
-    return "\n".join(["| " + " | ".join(header) + " |", "|" + "---|" * len(header), *("| " + " | ".join(line) + " |" for line in lines)])
+    return "\n".join(
+        [
+            "| " + " | ".join(header) + " |",
+            "|" + "---|" * len(header),
+            *("| " + " | ".join(line) + " |" for line in lines),
+        ]
+    )
 
 
 def markdown(name: str, leak: str | None, rows: Sequence[Row]) -> str:
     if leak is None:
-        cases = {case: {r.metric: _figure(r.causal) for r in rows if r.case == case} for case in (r.case for r in rows)}
+        cases = {
+            case: {r.metric: _figure(r.causal) for r in rows if r.case == case}
+            for case in (r.case for r in rows)
+        }
         header = ["causal life error, %", *cases[rows[0].case]]
         return f"## {name}\n\n{_table(header, [[case, *values.values()] for case, values in cases.items()])}\n"
     headline = [row for row in rows if row.headline]
     ours = np.median([np.median(row.published) for row in headline])
     theirs = np.median([row.paper or np.nan for row in headline])
-    lines = [[r.case, r.metric, "" if r.paper is None else f"{r.paper:g}", _figure(r.published), _figure(r.causal)] for r in rows]
+    lines = [
+        [
+            r.case,
+            r.metric,
+            "" if r.paper is None else f"{r.paper:g}",
+            _figure(r.published),
+            _figure(r.causal),
+        ]
+        for r in rows
+    ]
     return (
         f"## {name}\n\nAs published, {leak}.\n"
         f"Our median RMSE as published is {ours:.3g}: {ours / theirs:.2f} times the paper's {theirs:.3g}.\n\n"

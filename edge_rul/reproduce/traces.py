@@ -44,7 +44,12 @@ def trace_of(cell: Cell) -> Trace:
     assert cell.samples is not None
     cycles = indicators.cycle_samples(cell.samples, cell.records)
     kept = [(r, c) for r, c in zip(cell.records, cycles, strict=True) if r.complete]
-    readers = (indicators.discharge_parameters, indicators.timing_indicators, indicators.profile, indicators.ic_landmarks)
+    readers = (
+        indicators.discharge_parameters,
+        indicators.timing_indicators,
+        indicators.profile,
+        indicators.ic_landmarks,
+    )
     columns = (np.array([read(cycle) for _, cycle in kept], np.float32) for read in readers)
     return Trace(cell.name, np.array([record.discharge_ah for record, _ in kept]), *columns)
 
@@ -54,7 +59,11 @@ def load_traces(data: Path, names: Iterable[str]) -> dict[str, Trace]:
     files = sorted(path for path in data.rglob("*") if path.is_file())
     traces = {}
     for name in names:
-        own = [path for path in files if re.fullmatch(rf"{name}(_[\d_]+)?\.(csv(\.gz)?|mat|xlsx)", path.name)]
+        own = [
+            path
+            for path in files
+            if re.fullmatch(rf"{name}(_[\d_]+)?\.(csv(\.gz)?|mat|xlsx)", path.name)
+        ]
         logs = [path for path in own if path.name.startswith(f"{name}.")][:1] or own
         if not logs:
             raise EdgeRulError(

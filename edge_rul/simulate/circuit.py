@@ -38,7 +38,7 @@ CHEMISTRIES = {
             (2.95, 0.1, 0.06),
             (3.21, 0.015, 0.14),
             (3.29, 0.008, 0.47),
-            (3.335, 0.005, 0.32),
+            (3.335, 0.007, 0.32),
             (3.45, 0.04, 0.01),
         ],
     ),
@@ -86,7 +86,9 @@ def run_cycle(
         duration_s, current_a, ends = step_s, 0.0, False
         if phase == _CHARGE:
             current_a = rated_ah / 2
-            for _ in range(200):  # the largest current that keeps every cell under the limit
+            while (
+                current_a >= rated_ah / 20
+            ):  # the largest current that keeps every cell under the limit
                 after = soc + current_a * step_s / 3600 / capacity_ah
                 if (
                     np.max(np.interp(after, curve[0], curve[1]) + 1.5 * current_a * resistance_ohm)

@@ -21,7 +21,16 @@ def calibrated(
 ) -> Description:
     unseen = held_out["held_out_by"][:, None, :]
     predictions = ((outputs * unseen).sum(axis=2) / unseen.sum(axis=2)).T
-    intervals = [Interval.fit(p, held_out["ratio"], strangeness(held_out["inputs"], bool(i)), held_out["unit"], coverage) for i, p in enumerate(predictions)]
+    intervals = [
+        Interval.fit(
+            p,
+            held_out["ratio"],
+            strangeness(held_out["inputs"], bool(i)),
+            held_out["unit"],
+            coverage,
+        )
+        for i, p in enumerate(predictions)
+    ]
     errors = [100 * float(np.abs(np.expm1(p - held_out["ratio"])).mean()) for p in predictions]
     figures = dict(zip(("capacity_only", "with_channels"), errors, strict=False))
     validation = {**description.validation, "held_out_life_error_percent": figures}

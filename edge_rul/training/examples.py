@@ -51,8 +51,10 @@ def scaled_encoder(cells: Sequence[TrainingCell], channels: Sequence[str]) -> En
     pooled = np.hstack([s[:, np.linspace(0, s.shape[1] - 1, 50).astype(int)] for s in lives])
     low, centre, high = np.nanpercentile(pooled, [10, 50, 90], axis=1)
     spread = np.maximum((high - low) / 2.5, 0.002 * np.abs(centre) + 1e-9)
-    typical = float(np.median([life for cell in cells if (life := cell.life_cycles)]))
-    return Encoder(list(channels), centre.tolist(), spread.tolist(), typical)
+    finished = [life for cell in cells if (life := cell.life_cycles)]
+    typical = float(np.median(finished))
+    youngest = min(0.05 * typical, 0.2 * float(np.quantile(finished, 0.05)))
+    return Encoder(list(channels), centre.tolist(), spread.tolist(), typical, youngest)
 
 
 def _rows_at(ages: Array, wanted: Array) -> Array:
@@ -74,14 +76,14 @@ def draw_examples(
         eol_ah = cell.eol_ah + (start_ah(series[0]) - cell.eol_ah) * shifts
         ends = np.searchsorted(-lowest_ah, -eol_ah)
         lives = ages[np.minimum(ends, len(ages) - 1)]
-        rows = _rows_at(ages, lives * rng.uniform(0.01, 1, count))
+        rows = _rows_at(ages, lives * rng.beta(1.3, 1.1, count))
         stretches = np.exp(rng.normal(0, sampling.stretch, count))
         for batch in np.array_split(np.arange(count), 8 if sampling.level else 1):
             level = np.exp(rng.normal(0, sampling.level))
             raw = encoder.raw_inputs(
                 ages, series * level, rows[batch], eol_ah[batch] * level, stretches[batch]
             )
-            ratio = np.maximum(np.log(lives / ages[rows]), 0)[batch]
+            ratio = np.maximum(np.log(lives / encoder.anchor(ages[rows])), 0)[batch]
             parts.append(
                 (raw, ratio, ends[batch] == len(ages), np.tile(cell.held_out_by, (len(batch), 1)))
             )
@@ -99,7 +101,7 @@ def calibration_examples(cells: Sequence[TrainingCell], encoder: Encoder) -> dic
             inputs = encoder.standardise(
                 encoder.raw_inputs(ages, series, rows, np.array(cell.eol_ah))
             )
-            ratio = np.maximum(np.log(life / ages[rows]), 0)
+            ratio = np.maximum(np.log(life / encoder.anchor(ages[rows])), 0)
             held_out_by = np.tile(cell.held_out_by, (len(rows), 1))
             parts.append(
                 (inputs.astype(np.float16), ratio, np.full(len(rows), cell.unit), held_out_by)

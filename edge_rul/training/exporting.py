@@ -8,7 +8,7 @@ import numpy as np
 
 from edge_rul.errors import EdgeRulError, require
 from edge_rul.forecast.description import Description
-from edge_rul.forecast.loading import locate
+from edge_rul.forecast.loading import AnyDescription, locate, parse_description
 from edge_rul.models.store import MODEL_FORMAT, Model, load_model
 from edge_rul.training.calibration import calibrated, member_outputs
 from export import Bundle, open_runtime, write_bundle
@@ -24,20 +24,27 @@ def make_bundle(model: Model, precision: str = "int8") -> Bundle:
     from export.convert import convert
 
     bundle = convert(model.network, model.held_out["inputs"].astype(np.float32), precision)
-    shipped = member_outputs(open_runtime(bundle, "onnx").run, model.held_out)
-    shifts = np.abs(np.expm1((shipped - member_outputs(model.run, model.held_out)).mean(axis=2)))
+    run, description = open_runtime(bundle, "onnx").run, parse_description(model.description)
+    if isinstance(description, Description):
+        shipped = member_outputs(run, model.held_out)
+        exact = member_outputs(model.run, model.held_out)
+        quantity, shifts = "life", np.abs(np.expm1((shipped - exact).mean(axis=2)))
+        description = calibrated(
+            description, shipped, model.held_out, description.calibration[0].coverage
+        )
+    else:
+        inputs = model.held_out["inputs"]
+        quantity, shifts = "SOH", np.abs(run(inputs) / model.run(inputs) - 1)
     mean, largest = float(shifts.mean(axis=0).max()), float(shifts.max())
     if not (mean <= MAX_MEAN_SHIFT and largest <= MAX_SHIFT):
         raise EdgeRulError(
-            f"In {precision}, life moves by {mean:.2%} on average and {largest:.2%} at most on the "
+            f"In {precision}, {quantity} moves by {mean:.2%} on average and {largest:.2%} at most on the "
             f"calibration cells; {MAX_MEAN_SHIFT:.0%} and {MAX_SHIFT:.0%} are allowed. "
             "Nothing was written. Export with a higher --precision."
         )
-    description = Description.from_json(model.description)
-    description = calibrated(
-        description, shipped, model.held_out, description.calibration[0].coverage
+    description = replace(
+        description, validation={**description.validation, "precision": precision}
     )
-    description.validation["precision"] = precision
     description.validation["shift_from_float_percent"] = {
         "mean": 100 * mean,
         "largest": 100 * largest,
@@ -51,7 +58,7 @@ def export_model(
     *,
     precision: str = "int8",
     tensorrt: bool = False,
-) -> Description:
+) -> AnyDescription:
     """Writes a bundle. With `tensorrt`, first builds, checks and caches this GPU's engine.
 
     Raises:
@@ -64,4 +71,4 @@ def export_model(
     if tensorrt:
         open_runtime(bundle, "tensorrt").close()
     write_bundle(bundle, out)
-    return Description.from_json(bundle.application)
+    return parse_description(bundle.application)

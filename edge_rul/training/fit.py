@@ -9,6 +9,7 @@ import numpy as np
 from edge_rul.forecast.description import Description
 from edge_rul.forecast.training_range import TrainingRange
 from edge_rul.models.descent import seeded
+from edge_rul.models.rvm_head import RvmHead
 from edge_rul.models.store import Model, build_network
 from edge_rul.training.calibration import calibrated, member_outputs
 from edge_rul.training.examples import (
@@ -73,6 +74,8 @@ def fit(
         done, total = count(1), recipe.steps * len(network.heads)
         rate = _FINE_TUNING_RATE if recipe.parent else _LEARNING_RATE
         for head in network.heads:
+            if isinstance(head, RvmHead):
+                head.fit_machines(examples, rng)
             optimise(
                 head,
                 examples,

@@ -48,6 +48,7 @@ CAMPAIGNS = {
 _SAMPLING = Sampling(count=60_000, other_thresholds=0.7, stretch=0.7, level=0.04)
 _EOL, _EOL_RANGE = 0.8, (0.7, 0.9)
 _START_RANGE = (0.85, 1.15)  # what those shifts of level cover
+_STEPS = 800
 _COVERAGE = 0.8  # six campaigns cannot back 90%
 
 
@@ -60,7 +61,7 @@ def _soh_histories(data: Path, campaign: Campaign) -> list[History]:
     ]
 
 
-def train_starter(data: Path, without: str | None = None, steps: int = 800) -> Model:
+def train_starter(data: Path, without: str | None = None) -> Model:
     """Each member leaves out a whole campaign, and campaigns are the units of calibration."""
     campaigns = [campaign for name, campaign in CAMPAIGNS.items() if name != without]
     cells = []
@@ -73,7 +74,7 @@ def train_starter(data: Path, without: str | None = None, steps: int = 800) -> M
         ]
         repeats = [replace(cell, unit=None) for cell in own] * (20 // len(own))  # so that it counts
         cells += own + repeats
-    model = fit(cells, Recipe(ARCHITECTURES[0], (), 0, steps, _COVERAGE, _SAMPLING), _EOL, 1.0)
+    model = fit(cells, Recipe(ARCHITECTURES[0], (), 0, _STEPS, _COVERAGE, _SAMPLING), _EOL, 1.0)
     description = Description.from_json(model.description)
     credit = [campaign.credit for campaign in campaigns]
     credit.append("The four fleets as tabulated in wang-fujin/PINN4SOH")

@@ -41,7 +41,8 @@ class CsvLinesCodec(Codec[bytes]):
     def feed(self, data: bytes) -> list[Reading]:
         *lines, rest = (self._line + data).split(b"\n")
         self._line = rest[-MAX_LINE_BYTES:]
-        parsed = [self._parse(line) for line in lines if line.strip() and line[:1] != b"#"]
+        wanted = [line for line in lines if line.strip() and (line[:1] != b"#" or b"$" in line)]
+        parsed = [self._parse(line) for line in wanted]
         self.bad_frames += parsed.count(None)
         return [reading for reading in parsed if reading is not None]
 

@@ -1,0 +1,110 @@
+"""The monitor on a saturated CAN bus, and over ten simulated years. Each runs in its own process."""
+
+import multiprocessing
+import os
+import re
+import threading
+import time
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from itertools import islice
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from benchmarks.common import DATA, finish, target
+from edge_rul import Monitor, PackOptions, SimulatedPack, doctor
+from edge_rul.data.samples import Samples
+from edge_rul.monitor.feeds import Feed
+from firmware_bridge import Reading
+from firmware_bridge.protocols import can_codec
+from firmware_bridge.url import Url
+
+FRAMES_PER_S, DURATION_S, CELLS = 8000, 15, 96
+PACK = PackOptions(rated_ah=20)
+
+
+def memory_mb(kind: str) -> float:
+    return int(re.findall(rf"{kind}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
+
+
+def saturated_bus() -> tuple[int, int, float, float]:
+    """Every frame is one that must be decoded. The load includes the sender's and the bus's."""
+    import can
+
+    source = f"can://virtual/bench?dbc={DATA}/bms/foxbms.dbc&rx_queue_size={FRAMES_PER_S // 4}"
+    frames = can_codec(Url.parse(source)).twin(
+        Reading(355.2, 10.0, 0.5, (3.7,) * CELLS, (25.0,) * 24), None
+    )
+    messages = [
+        can.Message(arbitration_id=f.can_id, data=f.data, is_extended_id=False) for f in frames
+    ]
+    rounds = FRAMES_PER_S * DURATION_S // len(messages)
+    with (
+        TemporaryDirectory() as state,
+        Monitor("starter", source, state, pack=PACK) as monitor,
+        can.Bus("bench", "virtual") as bus,
+    ):
+
+        def send() -> None:
+            start_s = time.monotonic()
+            try:
+                for index in range(rounds):
+                    time.sleep(max(start_s + index * DURATION_S / rounds - time.monotonic(), 0))
+                    for message in messages:
+                        bus.send(message, timeout=0)  # a full queue ends the sending: a loss
+                time.sleep(0.3)
+            finally:
+                monitor.stop()
+
+        list(map(monitor.extractor.feed, islice(SimulatedPack().cycles(), 1)))  # loads the kernels
+        cpu_s, wall_s = time.process_time(), time.monotonic()
+        threading.Thread(target=send).start()
+        monitor.run()
+        load = (time.process_time() - cpu_s) / (time.monotonic() - wall_s)
+        return rounds, monitor.feed.source.stats.readings, load, memory_mb("VmHWM")
+
+
+class Years(Feed):
+    """One full cycle a day of a 16-cell pack."""
+
+    is_replay = False
+
+    def __init__(self) -> None:
+        self._cycles = islice(SimulatedPack(series_cells=16, life_cycles=5000).cycles(), 3650)
+        self.memory_mb: list[float] = []
+
+    def read(self) -> Samples | None:
+        if (samples := next(self._cycles, None)) is None:
+            self.finished = True
+            return None
+        self.memory_mb.append(memory_mb("VmRSS"))
+        return replace(
+            samples, time_s=samples.time_s - samples.time_s[0] + 86400 * len(self.memory_mb)
+        )
+
+
+def ten_years() -> tuple[float, float, float, float]:
+    feed = Years()
+    with TemporaryDirectory() as state, Monitor("starter", feed, state, pack=PACK) as monitor:
+        last = monitor.run()
+        assert last.cycle == 3650 and last.rul_cycles
+        state_mb = sum(entry.stat().st_size for entry in os.scandir(state)) / 1e6
+    return feed.memory_mb[364], feed.memory_mb[-1], memory_mb("VmHWM"), state_mb
+
+
+def main() -> None:
+    results = []
+    for work in (doctor, saturated_bus, ten_years):  # the first fills the caches, as `flash` does
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            results.append(pool.submit(work).result())
+    _, (sent, received, load, bus_mb), (first_mb, last_mb, peak_mb, state_mb) = results
+    target("readings lost on a saturated bus", sent - received, high=0)
+    target("share of a core", load, high=0.5)
+    target("memory after ten years over after one", last_mb / first_mb, high=1.05)
+    target("peak memory, MB", max(bus_mb, peak_mb), high=200)
+    print(f"state after ten years: {state_mb:.1f} MB")
+    finish()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,58 @@
+"""The settings of `train`."""
+
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from edge_rul.data.columns import CHANNELS
+from edge_rul.errors import EdgeRulError
+from edge_rul.models.store import ARCHITECTURES
+
+AUGMENTATIONS = ("app", "vae-gan")
+
+
+@dataclass(frozen=True)
+class TrainSettings:
+    """Give `eol_ah`, or `rated_ah` and `eol`.
+
+    Attributes:
+        model: The architecture. By default `cnn-lstm-attention`, or that of `start_from`.
+        channels: The indicators beside capacity. By default those that all cells have.
+        start_from: A model to fine-tune, or `"starter"`.
+        steps: Optimiser steps for each ensemble.
+    """
+
+    eol_ah: float | None = None
+    rated_ah: float | None = None
+    eol: float | None = None
+    model: str | None = None
+    seed: int = 0
+    coverage: float = 0.9
+    channels: Sequence[str] | None = None
+    augment: str | None = None
+    start_from: str | os.PathLike[str] | None = None
+    steps: int = 1200
+
+    def __post_init__(self) -> None:
+        limits = {"eol_ah": math.inf, "rated_ah": math.inf, "eol": 1, "coverage": 1, "steps": 1e6}
+        for name, limit in limits.items():
+            if (value := getattr(self, name)) is not None and not 0 < value < limit:
+                wanted = (
+                    "a share between 0 and 1, such as 0.8" if limit == 1 else "a positive number"
+                )
+                raise EdgeRulError(f"--{name.replace('_', '-')} is {value}. Give {wanted}.")
+        if not 0 <= self.seed < 2**32:
+            raise EdgeRulError(f"--seed is {self.seed}. Give a number from 0 to {2**32 - 1}.")
+        choices = [("model", self.model, ARCHITECTURES), ("augment", self.augment, AUGMENTATIONS)]
+        for name, value, known in choices + [("channel", c, CHANNELS) for c in self.channels or ()]:
+            if value is not None and value not in known:
+                raise EdgeRulError(f"--{name} {value}: unknown. Use one of {', '.join(known)}.")
+
+    @property
+    def threshold_ah(self) -> float:
+        if self.eol_ah is not None and self.eol is None:
+            return self.eol_ah
+        if self.eol_ah is None and self.rated_ah is not None:
+            return self.rated_ah * (self.eol or 0.8)
+        raise EdgeRulError("Say where life ends, once: --eol-ah 0.88, or --rated-ah 1.1 --eol 0.8.")

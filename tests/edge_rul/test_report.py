@@ -1,0 +1,51 @@
+import pytest
+from playwright.sync_api import sync_playwright
+
+from edge_rul.evaluation.curve_fits import CURVE_FITS
+from edge_rul.evaluation.scores import Forecast, score
+from tests.support import fleet_table, program
+
+NAME = "<img src=x onerror=alert({})> $a^$"
+
+
+def test_scores_by_hand():
+    (row,) = score(
+        [Forecast("m", "a", 0.1, 100, 120, 110, 130), Forecast("m", "b", 0.9, 200, 190, 180, 220)]
+    )
+    assert (row["life_error_percent"], row["coverage"], row["width_percent"]) == pytest.approx(
+        (12.5, 0.5, 20)
+    )
+    assert [stage["coverage"] for stage in row["stages"].values()] == [0, None, 1]
+
+
+@pytest.mark.parametrize("name", CURVE_FITS)
+def test_curve_fits_find_a_straight_lines_end(name):
+    import numpy as np
+
+    ages = np.arange(1.0, 301)
+    assert CURVE_FITS[name](ages, 1 - ages / 2000, 0.8) == pytest.approx(400, rel=0.1)
+
+
+def test_the_report_in_a_real_browser(cli, trained, tmp_path):
+    cells = fleet_table(tmp_path / "a.csv", range(200, 204), name=NAME)
+    rows = cli("evaluate", trained / "bundle", cells, "--report", "r.html", "--json").rows
+    events = []
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=program("chromium"))
+        page = browser.new_page(viewport={"width": 390, "height": 800})
+        for kind in ("request", "dialog", "pageerror"):
+            page.on(kind, lambda event: events.append(getattr(event, "url", event)))
+        page.goto(url := (tmp_path / "r.html").as_uri())
+        assert page.inner_text("h1") == f"Life error {rows[0]['life_error_percent']:.1f}%"
+        assert page.locator("#methods tbody td:first-child").all_inner_texts() == [
+            row["method"] for row in rows
+        ]
+        assert "int8" in page.inner_text("#precision") and "simulated" in page.inner_text("body")
+        assert page.evaluate("[...document.images].map(image => image.naturalWidth > 500)") == [
+            True,
+            True,
+        ]
+        assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+        page.click("summary")
+        assert NAME.format(200) in page.inner_text("#cells")
+    assert [event for event in events if not str(event).startswith("data:")] == [url]

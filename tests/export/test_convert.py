@@ -1,0 +1,65 @@
+import numpy as np
+import onnx
+import pytest
+import torch
+from onnx import helper, numpy_helper
+
+from export import open_runtime
+from export.convert import convert
+from export.tensorrt_rules import violations
+
+INPUTS = np.random.default_rng(0).normal(size=(200, 64)).astype(np.float32)
+
+
+class Network(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        torch.manual_seed(0)
+        self.conv = torch.nn.Conv1d(8, 32, 3)
+        self.lstm = torch.nn.LSTM(32, 48, batch_first=True)
+        self.out = torch.nn.Linear(48, 16)
+
+    def forward(self, rows):
+        return self.out(self.lstm(self.conv(rows.reshape(-1, 8, 8)).transpose(1, 2))[0][:, -1])
+
+
+@pytest.mark.parametrize(
+    ("precision", "error", "size"), [("fp32", 1e-5, 1), ("fp16", 2e-3, 0.55), ("int8", 1e-2, 0.33)]
+)
+def test_each_precision_agrees_with_torch_at_any_batch_size(precision, error, size):
+    network = Network()
+    bundle = convert(network, INPUTS, precision)
+    for rows in (INPUTS[:1], INPUTS):
+        expected = network(torch.tensor(rows)).detach().numpy()
+        assert np.abs(open_runtime(bundle, "onnx").run(rows) - expected).max() < error
+    assert len(bundle.graph) <= size * len(convert(network, INPUTS, "fp32").graph)
+
+
+def test_int8_is_static_symmetric_qdq_with_no_large_float_weight():
+    graph = onnx.load_from_string(convert(Network(), INPUTS).graph).graph
+    tensors = {tensor.name: numpy_helper.to_array(tensor) for tensor in graph.initializer}
+    quantisers = [node for node in graph.node if node.op_type == "QuantizeLinear"]
+    assert quantisers and all(
+        tensors[n.input[2]] == np.int8(0) and tensors[n.input[1]] > 0 for n in quantisers
+    )
+    assert all(value.dtype == np.int8 for value in tensors.values() if value.size >= 512)
+
+
+@pytest.mark.parametrize(
+    ("node", "opset", "words"),
+    [
+        (helper.make_node("DynamicQuantizeLinear", ["x"], ["y"]), 17, "not a supported"),
+        (helper.make_node("MatMulInteger", ["x", "x"], ["y"]), 17, "not a supported"),
+        (helper.make_node("QuantizeLinear", ["x", "three", "three"], ["y"]), 17, "symmetric"),
+        (helper.make_node("QuantizeLinear", ["x", "three"], ["y"]), 17, "symmetric"),
+        (helper.make_node("LSTM", ["x"], ["y"], layout=1), 17, "layout"),
+        (helper.make_node("Squeeze", ["x", "x"], ["y"]), 17, "constant"),
+        (helper.make_node("Relu", ["x"], ["y"]), 21, "opset"),
+    ],
+)
+def test_tensorrt_rules_catch(node, opset, words):
+    graph = helper.make_graph(
+        [node], "g", [], [], [numpy_helper.from_array(np.array(3, np.int8), "three")]
+    )
+    found = violations(helper.make_model(graph, opset_imports=[helper.make_opsetid("", opset)]))
+    assert words in found[0]

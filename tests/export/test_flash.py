@@ -1,0 +1,188 @@
+"""`flash` through a real sshd on localhost. systemd and user accounts are stood in for."""
+
+import getpass
+import json
+import os
+import socket
+import subprocess
+import sys
+import sysconfig
+import threading
+from contextlib import suppress
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+
+from export.flash.unit import render_unit
+from firmware_bridge.protocols.jbd import JbdCodec
+from firmware_bridge.virtual import PtyBms
+from tests.support import free_port, listens, program, serving, steady_readings, wait_for
+
+AWKWARD = 'my pack\'s "$HOME" 100%'
+
+
+@pytest.fixture
+def device(tmp_path):
+    home = tmp_path / "device"
+    (home / "bin").mkdir(parents=True)
+    scripts = dict.fromkeys(
+        ("loginctl", "useradd", "chown", "journalctl"), f'echo "$0 $*" >> {home}/calls'
+    )
+    scripts["systemctl"] = (
+        f'exec {sys.executable} {Path(__file__).with_name("stand_in_systemctl.py")} "$@"'
+    )
+    for name, line in scripts.items():
+        (home / "bin" / name).write_text(f"#!/bin/sh\n{line}\n")
+        (home / "bin" / name).chmod(0o755)
+    for key in ("host", "user"):
+        subprocess.run(
+            [program("ssh-keygen"), "-qN", "", "-t", "ed25519", "-f", home / key], check=True
+        )
+    # The device sees this environment's packages, so that nothing is downloaded.
+    variables = f"PATH={home}/bin:/usr/bin:/bin STAND_IN_HOME={home} PIP_NO_INDEX=1 PYTHONPATH={sysconfig.get_path('purelib')}"
+    port = free_port()
+    (home / "sshd_config").write_text(
+        f"ListenAddress 127.0.0.1:{port}\nHostKey {home}/host\nAuthorizedKeysFile {home}/user.pub\n"
+        f"StrictModes no\nPidFile none\nPasswordAuthentication no\nUsePAM yes\n"
+        f'ForceCommand {variables} /bin/sh -c "$SSH_ORIGINAL_COMMAND"\n'
+    )
+    (home / "known_hosts").write_text(f"jetson {(home / 'host.pub').read_text()}")
+    if os.geteuid() == 0:
+        os.makedirs("/run/sshd", exist_ok=True)
+    options = [
+        f"IdentityFile={home}/user",
+        f"UserKnownHostsFile={home}/known_hosts",
+        "HostKeyAlias=jetson",
+        "BatchMode=yes",
+        "IdentitiesOnly=yes",
+    ]
+
+    def arguments(through=port):
+        ssh = [f"--ssh-option={option}" for option in (*options, f"Port={through}")]
+        return [
+            f"{getpass.getuser()}@127.0.0.1",
+            *ssh,
+            "--prefix",
+            home / AWKWARD,
+            "--python",
+            sys.executable,
+        ]
+
+    def running():
+        pid = json.loads((home / "service").read_text())["pid"]
+        return pid, Path(os.readlink(f"/proc/{pid}/cwd")).name
+
+    with subprocess.Popen(
+        [program("sshd"), "-De", "-f", home / "sshd_config"], stderr=subprocess.DEVNULL
+    ) as sshd:
+        wait_for(lambda: listens(port))
+        yield SimpleNamespace(
+            home=home, port=port, prefix=home / AWKWARD, arguments=arguments, running=running
+        )
+        sshd.kill()
+    subprocess.run(
+        [home / "bin/systemctl", "disable"], env={"STAND_IN_HOME": str(home)}, check=True
+    )
+
+
+def cutting_proxy(port, after_bytes):
+    """A port that leads to sshd, until a connection has uploaded that much."""
+    server = socket.create_server(("127.0.0.1", 0))
+
+    def pump(source, target, left):
+        with suppress(OSError):
+            while left > 0 and (block := source.recv(4096)):
+                target.sendall(block)
+                left -= len(block)
+            for end in (source, target):
+                end.shutdown(socket.SHUT_RDWR)
+
+    def accept():
+        for _ in ("probe", "install"):
+            client, sshd = server.accept()[0], socket.create_connection(("127.0.0.1", port))
+            for ends in ((client, sshd, after_bytes), (sshd, client, 1e9)):
+                threading.Thread(target=pump, args=ends, daemon=True).start()
+        server.close()
+
+    threading.Thread(target=accept, daemon=True).start()
+    return server.getsockname()[1]
+
+
+def test_install_upgrade_failures_and_rollback(cli, device, trained):
+    with serving(PtyBms(JbdCodec(), 20, print), steady_readings()) as bms:
+        settings = ["--source", f"jbd://{bms.port}", "--rated-ah", 20, "--cell", AWKWARD, "--json"]
+
+        def flash(bundle, *more, through=device.port):
+            return cli("flash", bundle, *device.arguments(through), *settings, *more)
+
+        (plan,) = flash("starter", "--dry-run").rows
+        assert not device.prefix.exists() and plan["python"] == sysconfig.get_python_version()
+        assert "no earlier release" in cli("flash", "--rollback", *device.arguments()).err
+
+        (first,) = flash("starter").rows
+        assert device.running()[1] == first["current"] == plan["release"]
+        assert list((device.prefix / "cache").rglob("*.nbi"))
+        verify(device.prefix / "edge-rul.service")
+        state = (device.prefix / "state/state.sqlite").stat().st_ino
+        assert flash("starter").rows[0]["previous"] is None
+
+        service = device.running()
+        cut = flash(trained / "bundle", through=cutting_proxy(device.port, 150_000))
+        assert cut.code == 1 and "was cut" in cut.err and device.running() == service
+        failed = flash(trained / "bundle", "--runtime", "tensorrt")
+        assert failed.code == 1 and "self-test failed" in failed.err and device.running() == service
+        unplugged = flash("starter", "--source", "jbd:///nowhere")
+        assert (
+            unplugged.code == 1
+            and "/nowhere" in unplugged.err
+            and device.running()[1] == service[1]
+        )
+
+        (second,) = flash(trained / "bundle").rows
+        assert device.running()[1] == second["current"] != first["current"] == second["previous"]
+        assert cli("flash", "--rollback", *device.arguments()).code == 0
+        assert device.running()[1] == first["current"]
+    assert len(list((device.prefix / "releases").iterdir())) == 2
+    assert (device.prefix / "state/state.sqlite").stat().st_ino == state
+
+
+def verify(unit):
+    done = subprocess.run(
+        [program("systemd-analyze"), "verify", str(unit)], capture_output=True, text=True
+    )
+    assert done.returncode == 0 and "edge-rul" not in done.stderr, done.stderr
+
+
+@pytest.mark.parametrize("user", [None, "edge-rul"])
+def test_systemd_accepts_the_unit(tmp_path, user):
+    text = render_unit(f"/home/{AWKWARD}\\", ["-m", "edge_rul"], user)
+    assert ("User=edge-rul" in text) == bool(user)
+    (tmp_path / "edge-rul.service").write_text(text)
+    verify(tmp_path / "edge-rul.service")
+
+
+def test_an_unknown_host_key_is_refused(cli, device):
+    (device.home / "known_hosts").write_text("")
+    outcome = cli("flash", "starter", *device.arguments(), "--source", "jbd:///dev/ttyUSB0")
+    assert outcome.code == 1 and not device.prefix.exists()
+
+
+def test_bad_requests_are_refused_before_connecting(cli):
+    cli("flash", "starter", "127.0.0.1").refused("--source")
+    cli("flash", "nothing", "127.0.0.1", "--source", "jbd:///x").refused("nothing")
+    cli("flash", "--source", "jbd:///x", "--", "starter", "-oPort=1").refused("no SSH target")
+
+
+def test_files_that_urls_name_travel_with_the_release(monkeypatch, tmp_path):
+    from edge_rul.monitor import deploy
+
+    (tmp_path / "my pack.dbc").write_text("x")
+    monkeypatch.setattr(deploy, "flash_release", lambda release, *_, **__: release)
+    settings = {
+        "source": f"can://socketcan/can0?dbc={tmp_path}/my pack.dbc",
+        "publish": ["mqtt://h/t"],
+    }
+    release = deploy.flash("starter", None, settings)
+    assert release.files["files/3-my pack.dbc"] == b"x" and "paho" in release.requirements[0]
+    assert b"dbc=files/3-my%20pack.dbc" in release.files["run.toml"]

@@ -1,0 +1,197 @@
+"""One suite for every codec, each against its twin and against real boards' frames."""
+
+import json
+from dataclasses import replace
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from firmware_bridge import BridgeError, Reading
+from firmware_bridge.protocols import CanFrame, can_codec, codec_class, protocol_names
+from firmware_bridge.url import Url
+from tests.support import READING
+
+SERIAL = protocol_names("serial")
+
+
+def round_of(codec, reading=READING):
+    return [f for request in codec.requests or [None] for f in codec.twin(reading, request)]
+
+
+def decode(codec, chunks):
+    readings = [reading for chunk in chunks for reading in codec.feed(chunk)]
+    return readings[-1] if readings else codec.finish()
+
+
+def chunked(data, cuts):
+    edges = [0, *sorted(cut % (len(data) + 1) for cut in cuts), len(data)]
+    return [data[a:b] for a, b in zip(edges, edges[1:], strict=False)]
+
+
+def assert_same(found, expected=READING):
+    assert found.pack_voltage_v == pytest.approx(expected.pack_voltage_v)
+    assert found.current_a == pytest.approx(expected.current_a)
+    assert found.soc == pytest.approx(expected.soc)
+    assert found.cell_voltages_v in (None, expected.cell_voltages_v)
+    assert found.temperatures_c in (None, expected.temperatures_c, expected.temperatures_c[:1])
+
+
+def can_codecs(data):
+    dbc = [f"dbc={data}/bms/{name}.dbc" for name in ("foxbms", "leaf_EV-can_AZE0")]
+    return [
+        can_codec(Url.parse(f"can://x/y?{o}"))
+        for o in ("protocol=daly", "protocol=pylontech", *dbc)
+    ]
+
+
+def test_real_frames_decode_to_their_readings(cli, data):
+    for case in json.loads((data / "bms/frames.json").read_text()):
+        frames = case.get("can") or [case["hex"]]
+        assert cli("decode", "--protocol", case["protocol"], "--json", *frames).rows == [
+            case["reading"]
+        ]
+
+
+@pytest.mark.parametrize("name", SERIAL)
+@given(
+    cuts=st.lists(st.integers(0, 999), max_size=30),
+    tenths=st.integers(-3000, 3000),
+    cells=st.integers(1, 24),
+)
+def test_chunking_changes_nothing(name, cuts, tenths, cells):
+    reading = replace(
+        READING,
+        current_a=tenths / 10,
+        cell_voltages_v=tuple((3300 + i) / 1000 for i in range(cells)),
+    )
+    codec = codec_class("serial", name)()
+    found = decode(codec, chunked(b"".join(round_of(codec, reading)), cuts))
+    assert_same(found, reading)
+    assert len(found.cell_voltages_v) == cells
+    assert codec.bad_frames == 0
+
+
+@pytest.mark.parametrize("name", SERIAL)
+@given(
+    noise=st.binary(max_size=80),
+    cut=st.integers(0, 40),
+    cuts=st.lists(st.integers(0, 999), max_size=8),
+)
+def test_resynchronises_after_garbage_and_cut_frames(name, noise, cut, cuts):
+    codec = codec_class("serial", name)()
+    frames = round_of(codec)
+    stream = b"".join(
+        noise + frames[0][: min(cut, len(frames[0]) - 3)] + b"\xff" + frame for frame in frames
+    )
+    assert_same(decode(codec, chunked(stream, cuts)))
+
+
+@pytest.mark.parametrize("name", SERIAL)
+def test_no_flipped_bit_gives_a_wrong_value(name):
+    right = decode(codec := codec_class("serial", name)(), frames := round_of(codec)).measurements()
+    for index, frame in enumerate(frames):
+        for bit in range(8 * len(frame)):
+            damaged = bytearray(frame)
+            damaged[bit // 8] ^= 1 << bit % 8
+            codec = codec_class("serial", name)()
+            decode(codec, frames)
+            found = (
+                decode(codec, [*frames[:index], bytes(damaged), *frames[index + 1 :]]) or Reading()
+            )
+            assert found.measurements().items() <= right.items()
+
+
+@pytest.mark.parametrize("name", SERIAL)
+@given(noise=st.binary(min_size=1, max_size=64), start=st.integers(0, 4))
+def test_endless_noise_does_not_grow_a_codec(name, noise, start):
+    codec = codec_class("serial", name)()
+    block = (round_of(codec)[0][:start] + noise) * 100
+    for _ in range(20):
+        codec.feed(block)
+    assert len(codec.scanner.pending if hasattr(codec, "scanner") else codec._line) <= 8192
+
+
+def test_can_twins_round_trip_and_survive_any_frame(data):
+    codecs = can_codecs(data)
+    reading = replace(READING, pack_voltage_v=13.0)
+
+    @given(st.binary(max_size=9), st.integers(0, 99))
+    def check(payload, index):
+        for codec in codecs:
+            frames = round_of(codec, reading)
+            codec.feed(frames[index % len(frames)]._replace(data=payload))
+
+    for codec in codecs:
+        assert_same(decode(codec, round_of(codec, reading)), reading)
+    check()
+    for codec in codecs:
+        found = decode(codec, round_of(codec, reading))
+        assert (found.pack_voltage_v, found.current_a) == (13.0, -4.5)
+
+
+def test_foxbms_flags_and_sign(data):
+    codec = can_codecs(data)[2]
+    decode(codec, round_of(codec))
+    flagged = CanFrame(0x250, bytes([0, 0b1101_0110, 0x72, 0x00, 0, 0, 0, 0]))
+    discharging = CanFrame(0x233, (132 << 49 | 450).to_bytes(8, "big"))
+    found = decode(codec, [flagged, discharging]).measurements()
+    assert found["cell_voltages_v"] == [3.3, None, None, None]
+    assert (found["pack_voltage_v"], found["current_a"]) == (13.2, -4.5)
+
+
+def test_leaf_crc_is_checked(data):
+    codec = can_codecs(data)[3]
+    assert not codec.feed(CanFrame(0x1DB, bytes.fromhex("0161B3AA350000C5")))
+    assert codec.bad_frames == 1
+
+
+def test_broadcast_values_expire():
+    codec = codec_class("can", "pylontech")()
+    soc, measurements = round_of(codec)
+    assert decode(codec, [soc, measurements._replace(time_s=60.0)]).soc is None
+
+
+def test_pylontech_look_alike_counts_in_tenths(cli):
+    (row,) = cli("decode", "--protocol", "pylontech", "--json", "351#1402", "356#E70100004A01").rows
+    assert row["pack_voltage_v"] == 48.7
+
+
+def test_csv_lines_without_checksum():
+    codec = codec_class("serial", "csv").from_url(Url.parse("csv://x?columns=voltage_v,current_a"))
+    readings = codec.feed(b"# boot\n13.2,-1.5\r\nvolts,amps\n13.1,-1.513.0,-1.5\n13.0,2\n")
+    assert [(r.pack_voltage_v, r.current_a) for r in readings] == [(13.2, -1.5), (13.0, 2)]
+    assert codec.bad_frames == 2
+
+
+def test_an_outside_package_can_register_a_protocol(tmp_path, monkeypatch):
+    info = tmp_path / "acme-1.dist-info"
+    info.mkdir()
+    (info / "METADATA").write_text("Name: acme\nVersion: 1\n")
+    (info / "entry_points.txt").write_text(
+        "[firmware_bridge.serial]\nacme = firmware_bridge.protocols.jk:JkCodec\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    assert codec_class("serial", "acme") is codec_class("serial", "jk")
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("[current_a]\nsignal='Current'", "pack_voltage_v"),
+        ("[current_a]\nsignal='Nope'\n[pack_voltage_v]\nsignal='BatteryVoltage'", "Nope"),
+        ("[current_a]\nsignl='Current'\n[pack_voltage_v]\nsignal='x'", "signl"),
+        ("version = 2", "Upgrade"),
+    ],
+)
+def test_bad_signal_maps(data, tmp_path, text, words):
+    (tmp_path / "map.toml").write_text(text)
+    with pytest.raises(BridgeError, match=words):
+        can_codec(Url.parse(f"can://x/y?dbc={data}/bms/foxbms.dbc&map={tmp_path}/map.toml"))
+
+
+def test_bad_text_to_decode(cli):
+    cli("decode", "--protocol", "jbd", "xyz").refused("not hex")
+    cli("decode", "--protocol", "daly", "a501900800820000753001f358").refused("No sound daly frame")
+    cli("decode", "--protocol", "acme", "00").refused("jbd")
+    cli("decode", "--protocol", "pylontech", "00").refused("ID#DATA")
