@@ -1,4 +1,4 @@
-"""The monitor on a saturated CAN bus, and over ten simulated years. Each runs in its own process."""
+"""The monitor on a saturated CAN bus, and over ten simulated years. Each has its own process."""
 
 import multiprocessing
 import os

@@ -17,7 +17,8 @@ from edge_rul.monitor.monitor import Monitor
 from edge_rul.simulate.pack import SimulatedPack, write_fleet
 from edge_rul.simulate.serving import pack_readings
 from edge_rul.training.exporting import export_model
-from edge_rul.training.train import TrainSettings, train
+from edge_rul.training.settings import TrainSettings
+from edge_rul.training.train import train
 from firmware_bridge import EstimateMessage
 from firmware_bridge.message import COUNTER_PERIOD
 from firmware_bridge.protocols.jbd import JbdCodec

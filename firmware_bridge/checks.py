@@ -74,7 +74,10 @@ class ReadingChecks:
 
 def link_checks(stats: LinkStats) -> list[Check]:
     allowed = _MAX_FAULT_SHARE * stats.readings
-    faults = f"{stats.bad_frames} bad frames, {stats.timeouts} timeouts, {stats.reconnects} reconnections"
+    faults = (
+        f"{stats.bad_frames} bad frames, {stats.timeouts} timeouts, {stats.reconnects} "
+        "reconnections"
+    )
     dropped = ", ".join(f"{count} with {reason}" for reason, count in stats.dropped.items())
     latency = Check.of("latency", None, "no request was answered, or the BMS sends unasked", "")
     if latencies_s := sorted(stats.latencies_s):

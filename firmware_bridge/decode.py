@@ -48,7 +48,8 @@ def decode_text(protocol: str, words: Sequence[str], **options: str) -> list[dic
             raise BridgeError(f"{protocol} is a CAN protocol. Write each frame as ID#DATA.")
         url = Url.parse(f"decode://{protocol}?{urlencode(options, quote_via=quote)}")
         codec: Codec[Any] = codec_class("can" if frames else "serial", protocol).from_url(url)
-        readings = [r for data in frames or [_bytes(text)] for r in codec.feed(data)]
+        chunks: Sequence[Any] = frames or [_bytes(text)]
+        readings = [reading for chunk in chunks for reading in codec.feed(chunk)]
         if last := codec.finish():
             readings = [*readings[:-1], last]
         found = [fields for reading in readings if (fields := reading.measurements())]

@@ -35,7 +35,7 @@ def trained(tmp_path_factory):
     return folder
 
 
-# Without the `train` extra, as on a device, the tests that need it are left out by `-m "not train"`.
+# On a device these cannot even be imported, so `-m "not train"` leaves out the whole files.
 _TRAINING_FILES = ["export/test_convert.py", "export/test_flash.py", "test_product.py"] + [
     f"edge_rul/test_{name}.py" for name in ("training", "report", "reproduce")
 ]

@@ -32,7 +32,10 @@ def view(bench: Bench) -> RenderableType:
     pack = "waiting for the BMS"
     if reading:
         soc = "" if reading.soc is None else f"   SOC {reading.soc:.0%}"
-        pack = f"{reading.pack_voltage_v:.2f} V   {reading.current_a:+.2f} A{soc}\n{sparkline(list(bench.currents_a), 70)}"
+        pack = (
+            f"{reading.pack_voltage_v:.2f} V   {reading.current_a:+.2f} "
+            f"A{soc}\n{sparkline(list(bench.currents_a), 70)}"
+        )
     link = f"{stats.readings} readings, {stats.bad_frames} bad frames, {stats.timeouts} timeouts"
     panels: dict[str, RenderableType] = {
         "Pack (simulated)" if bench.source.is_simulated else "Pack": Text(pack),

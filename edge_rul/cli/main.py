@@ -74,6 +74,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
             raise
         message = str(error) or type(error).__name__
         if (code := _exit_code(error)) is None:
-            message = f"{error!r}. This is a fault in edge-rul. Please report it, with the output under EDGE_RUL_TRACEBACK=1."
+            message = (
+                f"{error!r}. This is a fault in edge-rul. Please report it, with the output "
+                "under EDGE_RUL_TRACEBACK=1."
+            )
         click.echo(output.printable(f"error: {message}"), err=True)
         sys.exit(code or 1)

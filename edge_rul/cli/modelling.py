@@ -36,7 +36,10 @@ def _written(path: str, description: "AnyDescription", as_json: bool) -> None:
 @click.option(
     "--model",
     metavar="NAME",
-    help="cnn-lstm-attention (the default), dae-lstm, lstm-transformer, sae-vmd-rvm or masked-transfer.",
+    help=(
+        "cnn-lstm-attention (the default), dae-lstm, lstm-transformer, sae-vmd-rvm or "
+        "masked-transfer."
+    ),
 )
 @click.option("--seed", default=0, help="The same seed gives the same model.")
 @click.option("--coverage", default=0.9, help="The interval's probability.")

@@ -107,7 +107,8 @@ def simulate(speed: float, as_json: bool, **values: Any) -> None:
         speed if math.isfinite(speed) else None,
         lambda m: show(
             asdict(m),
-            f"received {m.status}: {m.rul_cycles} cycles ({m.rul_low_cycles} to {m.rul_high_cycles}), SOH {m.soh}",
+            f"received {m.status}: {m.rul_cycles} cycles ({m.rul_low_cycles} to "
+            f"{m.rul_high_cycles}), SOH {m.soh}",
         ),
     )
     source = values["can"] or f"{values['protocol']}://{bms.port}"

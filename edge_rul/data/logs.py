@@ -109,7 +109,7 @@ def _count_to_cutoff(samples: Samples, discharging: Array, cutoff_v: float) -> N
     if samples.cycle is not None:
         starts[1:] |= np.diff(samples.cycle) != 0
     under = samples.voltage_v < cutoff_v
-    under_before = np.cumsum(under) - under
+    under_before: Array = np.cumsum(under) - under
     spent = under_before > np.maximum.accumulate(np.where(starts, under_before, 0))
     samples.discharged_ah = np.where(discharging & ~spent, np.maximum(-steps_ah, 0), 0)
     samples.charged_ah = np.where(discharging, 0, np.maximum(steps_ah, 0))
@@ -157,7 +157,8 @@ def to_samples(parsed: Parsed, values: _Values, options: ReadOptions) -> Samples
     _settle_sign(parsed, values, options)
     samples = Samples(
         steady_clock(values["time_s"], table.notes),
-        *(values[name] for name in ("voltage_v", "current_a")),
+        values["voltage_v"],
+        values["current_a"],
         **{name: values.get(name) for name in ("cycle", "soc", "temperature_c", "after_gap")},
     )
     if samples.soc is not None:

@@ -18,7 +18,8 @@ _SHOWN_CELLS = 6
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 64rem; margin: 2rem auto; padding: 0 1rem;
        color: #222; background: #fff; overflow-wrap: anywhere }
-img { max-width: 100% } .scroll { overflow-x: auto } .note { background: #fff4d6; padding: .4rem .8rem }
+img { max-width: 100% } .scroll { overflow-x: auto }
+.note { background: #fff4d6; padding: .4rem .8rem }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; white-space: nowrap }
 th, td { padding: .25rem .8rem; border-bottom: 1px solid #ddd; text-align: right }
 th:first-child, td:first-child { text-align: left }
@@ -32,7 +33,10 @@ def _percent(value: float | None, scale: float = 1) -> str:
 def _table(name: str, header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     head = "".join(f"<th>{escape(text)}</th>" for text in header)
     body = "".join("<tr>" + "".join(f"<td>{escape(t)}</td>" for t in row) + "</tr>" for row in rows)
-    return f'<div class="scroll"><table id="{name}"><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>'
+    return (
+        '<div class="scroll"><table '
+        f'id="{name}"><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>'
+    )
 
 
 def _image(figure: Any, description: str) -> str:
@@ -106,8 +110,10 @@ def write_report(evaluation: Evaluation, path: str | os.PathLike[str]) -> None:
     precision = "This is the float model. Evaluate a bundle to see what its precision costs."
     if shift := description.validation.get("shift_from_float_percent"):
         precision = (
-            f"Against the float model, this {description.validation['precision']} bundle moves predicted life by "
-            f"{shift['mean']:.2f}% on average and {shift['largest']:.2f}% at most, on the calibration cells."
+            f"Against the float model, this {description.validation['precision']} bundle "
+            "moves predicted life by "
+            f"{shift['mean']:.2f}% on average and {shift['largest']:.2f}% at most, on the "
+            "calibration cells."
         )
     parts = [
         '<!doctype html><html lang="en"><meta charset="utf-8">',

@@ -1,11 +1,10 @@
 """Users' files as cells with a history, whether they hold samples or cycles."""
 
 import logging
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
-
-import numpy as np
 
 from edge_rul.data.cycle_tables import CycleTable
 from edge_rul.data.files import FileReport
@@ -50,18 +49,23 @@ class Cell:
             yield {"cell": self.name, **record.to_row()}
 
 
+def _known(value: float) -> float | None:
+    return None if math.isnan(value) else float(value)
+
+
 def _table_records(table: CycleTable) -> Iterator[CycleRecord]:
     history = table.history
-    floats = (table.discharge_ah, table.charge_ah, history.age_cycles, history.capacity_ah)
-    columns = [
-        np.where(np.isnan(c), None, c).tolist() for c in (*floats, *history.channels.values())
-    ]  # type: ignore[call-overload]
-    for cycle, complete, *values in zip(
-        history.cycle.tolist(), table.complete.tolist(), *columns, strict=True
-    ):
-        channels = dict(zip(history.channels, values[4:], strict=True))
+    for row, cycle in enumerate(history.cycle.tolist()):
         yield CycleRecord(
-            cycle, values[0], values[1], complete, values[2], values[3], channels=channels
+            cycle,
+            _known(table.discharge_ah[row]),
+            _known(table.charge_ah[row]),
+            bool(table.complete[row]),
+            float(history.age_cycles[row]),
+            _known(history.capacity_ah[row]),
+            channels={
+                n: float(v[row]) for n, v in history.channels.items() if not math.isnan(v[row])
+            },
         )
 
 

@@ -83,7 +83,7 @@ class IcFeatures:
 
 
 class IncrementalCapacity:
-    """The IC curves of a pack's series cells, from 1.5 to 4.5 V, in constant time and memory."""
+    """The IC curves of a pack's series cells, from 1.5 to 4.5 V, in constant memory."""
 
     voltage_v = VOLTAGE_V
 
@@ -102,7 +102,7 @@ class IncrementalCapacity:
     def update(
         self, cell_voltages_v: ArrayLike, charge_ah: ArrayLike, current_a: ArrayLike
     ) -> None:
-        """Adds one sample or many. `charge_ah` is the charge since the sample before.
+        """Adds one sample or many. `charge_ah` is the charge since the one before.
 
         Args:
             cell_voltages_v: One value per cell, or samples × cells.
@@ -112,7 +112,8 @@ class IncrementalCapacity:
         cells_v = np.array(cell_voltages_v, np.float64, order="C")
         if cells_v.size != len(step_ah) * len(self.bins_ah) or now_a.shape != step_ah.shape:
             raise EdgeRulError(
-                f"Each of {len(step_ah)} samples needs one current and {len(self.bins_ah)} voltages."
+                f"Each of {len(step_ah)} samples needs one current and {len(self.bins_ah)} "
+                "voltages."
             )
         self.in_use = True
         _accumulate(
@@ -121,7 +122,7 @@ class IncrementalCapacity:
 
     @property
     def held_ah(self) -> Array:
-        """Per cell, the charge that is off the curve: tapers, recoveries from a pause, no voltage."""
+        """Per cell, the charge off the curve: tapers, recoveries from a pause, no voltage."""
         return self._state[:, _HELD]
 
     @property
@@ -137,7 +138,7 @@ class IncrementalCapacity:
     def window_charge_ah(self, edges_v: ArrayLike, cell: int = 0) -> Array:
         """The charge between each pair of neighbouring voltages."""
         below_ah = np.concatenate([[0.0], np.cumsum(self.bins_ah[cell])])
-        return np.diff(np.interp(np.asarray(edges_v), EDGES_V, below_ah))
+        return np.asarray(np.diff(np.interp(np.asarray(edges_v), EDGES_V, below_ah)))
 
     def dq_dv(self, cell: int = 0, smoothing_v: float = 0.01) -> Array:
         """Ah/V at `voltage_v` under a Gaussian blur, and NaN where the charge has not been."""
@@ -170,7 +171,7 @@ class IncrementalCapacity:
         if curve[peaks[best]] - curve[valleys[best]] < 0.01 * curve[tallest]:
             return IcFeatures(*_vertex(curve, tallest))
         points = (tallest, peaks[best], valleys[best])
-        return IcFeatures(*(value for index in points for value in _vertex(curve, index)))
+        return IcFeatures(*(value for index in points for value in _vertex(curve, int(index))))
 
     def snapshot(self) -> dict[str, Any]:
         return {"bins_ah": pack(self.bins_ah), "state": pack(self._state)}
@@ -180,7 +181,7 @@ class IncrementalCapacity:
         bins_ah = unpack(snapshot["bins_ah"]).reshape(-1, BINS)
         curves = cls(len(bins_ah))
         curves.bins_ah[:] = bins_ah
-        curves._state.flat = unpack(snapshot["state"])
+        curves._state[:] = unpack(snapshot["state"]).reshape(len(bins_ah), -1)
         curves.in_use = True
         return curves
 

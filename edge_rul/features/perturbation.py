@@ -1,4 +1,4 @@
-"""APP augmentation: amplitude and phase perturbed in segments of the spectrum (Zhao et al. 2024)."""
+"""APP: amplitude and phase perturbed in segments of the spectrum (Zhao et al. 2024)."""
 
 import numpy as np
 

@@ -93,7 +93,7 @@ class Forecaster:
     def _series(self, history: History, scale: float) -> Array:
         """Smoothed series in the training cells' Ah. Unless all channels are fresh, all are NaN."""
         names = self.description.inputs.channels
-        if set(names) & set(VMD_CHANNELS):
+        if (lacking := set(names) - history.channels.keys()) and lacking <= set(VMD_CHANNELS):
             from edge_rul.features.fade_modes import with_fade_channels  # needs Numba
 
             history = with_fade_channels(history)

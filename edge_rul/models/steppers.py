@@ -1,4 +1,4 @@
-"""The papers' networks that step a series forward by one cycle: rows × window × series to the next."""
+"""The papers' networks that take rows × window × series one cycle forward."""
 
 import torch
 from torch import Tensor, nn
@@ -6,7 +6,7 @@ from torch.nn import functional
 
 
 class DaeStepper(nn.Module):
-    """Yin et al. 2023: a denoising autoencoder's code feeds an LSTM. Without it, the window does."""
+    """Yin et al. 2023: a denoising autoencoder's code, or else the window, feeds an LSTM."""
 
     def __init__(self, window: int, denoise: bool = True, noise: float = 0.01) -> None:
         super().__init__()

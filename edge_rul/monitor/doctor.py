@@ -14,9 +14,12 @@ from itertools import islice
 from typing import Any
 
 from edge_rul.errors import EdgeRulError
+from edge_rul.features.decomposition import IncrementalVmd
 from edge_rul.features.extractor import FeatureExtractor
+from edge_rul.features.records import PackOptions
 from edge_rul.forecast.ledger import Ledger
 from edge_rul.forecast.loading import STARTER, load
+from edge_rul.forecast.predict import prepare
 from edge_rul.simulate.pack import SimulatedPack
 from export import ExportError
 from firmware_bridge.checks import Check
@@ -65,7 +68,10 @@ def _clock() -> Check:
     now = datetime.now(timezone.utc)
     unset = now.year < _RELEASE_YEAR
     if unset or (_output("timedatectl", "show", "-P", "NTPSynchronized") or "").strip() == "no":
-        remedy = "Run `sudo timedatectl set-ntp true`, or fit the RTC's battery. Only days left and TLS depend on it."
+        remedy = (
+            "Run `sudo timedatectl set-ntp true`, or fit the RTC's battery. Only days left and "
+            "TLS depend on it."
+        )
         return Check("clock", "warn", f"{now:%Y-%m-%d %H:%M} UTC, not synchronised", remedy)
     return Check("clock", "pass", f"{now:%Y-%m-%d %H:%M} UTC")
 
@@ -90,7 +96,8 @@ def can_check(link: dict[str, Any]) -> Check:
             name,
             "warn",
             "down",
-            f"Run `{bring_up}`. A Jetson's own controller also needs a transceiver and its pins enabled.",
+            f"Run `{bring_up}`. A Jetson's own controller also needs a transceiver and its "
+            "pins enabled.",
         )
     detail = f"up at {bitrate} bit/s, {state}" if bitrate else "up"
     if state != "ERROR-ACTIVE":
@@ -121,24 +128,22 @@ def _links() -> Iterator[Check]:
 
 def self_test(bundle: str | os.PathLike[str], runtime: str) -> Check:
     """Checks the test vectors and follows a simulated pack, which fills the compile caches."""
-    from edge_rul.features.decomposition import IncrementalVmd
-
-    name = f"self-test ({runtime})"
+    name, pack = f"self-test ({runtime})", SimulatedPack()
     try:
-        forecaster = load(bundle, runtime)
+        forecaster = prepare(load(bundle, runtime), PackOptions(pack.rated_ah))[0]
     except (EdgeRulError, ExportError) as error:
         return Check(name, "fail", str(error))
     vmd = IncrementalVmd(window=8)
-    pack, extractor = SimulatedPack(), FeatureExtractor()
+    extractor = FeatureExtractor()
     ledger = Ledger("self-test", forecaster, pack.rated_ah)
     for samples in islice(pack.cycles(), _SELF_TEST_CYCLES):
         vmd.update(len(samples))
         for record in extractor.feed(samples):
             ledger.add(record)
     estimate = ledger.estimate()
-    error = abs((estimate.capacity_ah or 0) / pack.capacities_ah()[estimate.cycle - 1].min() - 1)
-    detail = f"test vectors reproduced; a simulated pack's capacity found within {error:.1%}"
-    return Check.of(name, bool(error < 0.05), detail, "Install edge-rul again.")
+    miss = abs((estimate.capacity_ah or 0) / pack.capacities_ah()[estimate.cycle - 1].min() - 1)
+    detail = f"test vectors reproduced; a simulated pack's capacity found within {miss:.1%}"
+    return Check.of(name, bool(miss < 0.05), detail, "Install edge-rul again.")
 
 
 def doctor(bundle: str | os.PathLike[str] = STARTER, runtime: str = "auto") -> list[Check]:

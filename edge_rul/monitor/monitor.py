@@ -122,7 +122,7 @@ class Monitor:
         self._stopped = True
 
     def run(self, duration_s: float | None = None) -> Estimate:
-        """Runs until `stop`, the end of a replay, or for `duration_s`. Returns the last estimate."""
+        """Runs until `stop`, the end of a replay, or for `duration_s`. Gives the last estimate."""
         notify("READY=1")
         self._heard_s = time.monotonic()
         end_s = self._heard_s + (math.inf if duration_s is None else duration_s)
@@ -191,8 +191,13 @@ class Monitor:
     def _unseen(self, samples: Samples) -> Samples:
         """A log is known by its first samples, and resumes where its last replay got to."""
         if not self._replay_id:
-            start = np.array([samples.time_s, samples.voltage_v, samples.current_a])[:, :200]
+            start = np.array([samples.time_s, samples.voltage_v, samples.current_a])[:, :1000]
             self._replay_id = hashlib.sha256(start.tobytes()).hexdigest()[:16]
+            if self._replay_id in self._replayed:
+                _log.info(
+                    "This state has seen the log's first %d samples, and resumes after them.",
+                    self._replayed[self._replay_id],
+                )
         done = self._replayed.get(self._replay_id, 0)
         self._gap &= not done
         unseen = samples[max(done - self._position, 0) :]

@@ -104,7 +104,7 @@ class StateStore:
             raise _unusable(self._folder, error) from error
 
     def save(self, records: Sequence[CycleRecord], checkpoint: dict[str, Any]) -> bool:
-        """On a failing disk, keeps the records for the next call. True if old cycles were thinned."""
+        """On a failing disk, keeps the records for the next call. True if it thinned old ones."""
         self._unsaved += [replace(record, curve=None) for record in records]
         rows = []
         for record in self._unsaved:

@@ -1,5 +1,7 @@
 """Ma 2023: learn a cell's own early cycles, and roll out 1,000 Monte Carlo dropout paths."""
 
+from typing import Any
+
 import numpy as np
 
 from edge_rul.models.rollout import fit_stepper, pairs_of, reflected_density, roll_out, step_each
@@ -54,7 +56,7 @@ def forecast(case: Case) -> Result:
 
 def run(study: Study) -> None:
     kinds = [(False, variant) for variant in _VARIANTS] + [(True, "full")]
-    lines = [
+    lines: list[tuple[Any, ...]] = [
         (n, at if at > 1 else int(at * len(study.traces[n])), *rest)
         for n, at, *rest in study.some(_PAPER)
     ]

@@ -105,14 +105,16 @@ def run(study: Study) -> None:
             for variant, results, (paper_rmse, paper_error) in zip(
                 _VARIANTS, published, figures, strict=True
             ):
-                both = (results, causal) if variant == "full" else (results,)
-                errors = ([rmse(r[key], truth) for r in rs] for rs in both)
-                misses = ([abs(crossing(r[key], eol_ah) - left) for r in rs] for rs in both)
+                both = results, causal if variant == "full" else []
+                errors = [[rmse(r[key], truth) for r in rs] for rs in both]
+                misses = [[abs(crossing(r[key], eol_ah) - left) for r in rs] for rs in both]
                 suffix = "" if variant == "full" else f", {variant}"
                 study.rows.append(
-                    Row(NAME, label, f"RMSE{suffix}", paper_rmse, *errors, headline=not suffix)
-                )  # type: ignore[misc]
-                study.rows.append(Row(NAME, label, f"RUL error{suffix}", paper_error, *misses))  # type: ignore[arg-type]
+                    Row(NAME, label, f"RMSE{suffix}", paper_rmse, errors[0], errors[1], not suffix)
+                )
+                study.rows.append(
+                    Row(NAME, label, (f"RUL error{suffix}"), paper_error, misses[0], misses[1])
+                )
             study.rows.append(
                 Row(NAME, label, "RMSE, cubic fitted to the future", None, [smooth_floor(truth)])
             )

@@ -20,6 +20,7 @@ CONDITIONS = {
 CELLS = tuple(name for names in CONDITIONS.values() for name in names)
 LEAK = "the signals are standardised over all cells of the new condition, the tested ones too"
 _RATED_AH = 2.0
+_VARIANTS = {"full": "", "pooled": ", no transfer", "alone": ", the labelled cell alone"}
 _PAPER = {
     ("C1", "C2"): (3.46, 4.02),
     ("C1", "C3"): (2.62, 7.06),
@@ -48,15 +49,12 @@ def forecast(case: Case) -> Result:
     if case.variant == "full":
         landmarks = tensor(np.concatenate([trace.landmarks for trace in source]))
         pretrain(network, _scaled(source, source), landmarks, case.steps(200))
-    like = [labelled] if case.causal else [labelled, *tested]
-    soh = tensor(labelled.capacity_ah / rated_ah)
-    fine_tune(
-        network,
-        _scaled([labelled], like),
-        soh,
-        case.steps(150),
-        1e-3 if case.variant == "full" else 5e-3,
-    )
+    # The paper's ablation pools the conditions in one model, which needs the source's labels.
+    taught = [labelled, *source] if case.variant == "pooled" else [labelled]
+    like = taught if case.causal else [*taught, *tested]
+    soh = tensor(np.concatenate([trace.capacity_ah for trace in taught]) / rated_ah)
+    rate = 1e-3 if case.variant == "full" else 5e-3
+    fine_tune(network, _scaled(taught, like), soh, case.steps(150), rate)
     with torch.no_grad():
         estimates: Array = network(_scaled(tested, like))[:, 0].numpy().astype(np.float64)
     truth = np.concatenate([trace.capacity_ah for trace in tested]) / rated_ah
@@ -68,7 +66,7 @@ def forecast(case: Case) -> Result:
 
 def run(study: Study) -> None:
     pairs = study.some(list(_PAPER))
-    kinds = [(False, "full"), (True, "full"), (False, "no transfer"), (True, "no transfer")]
+    kinds = [(causal, variant) for variant in _VARIANTS for causal in (False, True)]
     cases = []
     for source, target in pairs:
         group, settings = (
@@ -77,15 +75,19 @@ def run(study: Study) -> None:
         )
         cases += [study.case(group[1], group, 0, *kind, settings) for kind in kinds]
     runs = study.run(forecast, cases)
-    errors = np.reshape([[r["rmse"] for r in results] for results in runs], (len(pairs), 2, 2, -1))
+    errors = np.reshape(
+        [[r["rmse"] for r in results] for results in runs], (len(pairs), len(_VARIANTS), 2, -1)
+    )
     labels = [*(f"{source}→{target}" for source, target in pairs), "mean"]
     papers = [*(_PAPER[pair] for pair in pairs), (3.54, 7.43)]
     for label, paper, values in zip(labels, papers, [*errors, errors.mean(axis=0)], strict=True):
-        for metric, figure, (published, causal) in zip(
-            ("SOH RMSE, %", "SOH RMSE, %, no transfer"), paper, values.tolist(), strict=True
+        for suffix, figure, (published, causal) in zip(
+            _VARIANTS.values(), (*paper, None), values.tolist(), strict=True
         ):
-            headline = label != "mean" and "transfer" not in metric
-            study.rows.append(Row(NAME, label, metric, figure, published, causal, headline))
+            headline = label != "mean" and not suffix
+            study.rows.append(
+                Row(NAME, label, f"SOH RMSE, %{suffix}", figure, published, causal, headline)
+            )
     for index, label in enumerate(labels[:-1]):
         trace = cases[index * len(kinds)].test
         cycles = np.arange(1, len(trace) + 1)

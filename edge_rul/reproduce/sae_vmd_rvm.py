@@ -29,7 +29,8 @@ _PAPER = {
 
 def emd(signal: Array, most: int = 4) -> Array:
     """Empirical mode decomposition, for the ablation. The residual trend comes first."""
-    times, rest, modes = np.arange(len(signal)), signal, []
+    times, rest = np.arange(len(signal)), signal
+    modes: list[Array] = []
     while len(modes) < most and np.count_nonzero(np.diff(np.sign(np.diff(rest)))) > 3:
         mode = rest
         for _ in range(8):

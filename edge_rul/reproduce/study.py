@@ -89,7 +89,10 @@ class Study:
             cells = [
                 (t.name, zlib.crc32(t.capacity_ah.tobytes())) for t in (case.test, *case.others)
             ]
-            key = f"{method.__module__.split('.')[-1]} {method.__name__} {cells} {case.start} {case.causal} {case.variant} {case.settings} {effort}"
+            key = (
+                f"{method.__module__.split('.')[-1]} {method.__name__} {cells} {case.start} "
+                f"{case.causal} {case.variant} {case.settings} {effort}"
+            )
             names.append([f"{key} {seed}" for seed in self.some(range(seeds))])
             for seed, name in enumerate(names[-1]):
                 jobs[name] = partial(run_seeded, method, replace(case, seed=seed, effort=effort))

@@ -34,7 +34,8 @@ def markdown(name: str, leak: str | None, rows: Sequence[Row]) -> str:
             for case in (r.case for r in rows)
         }
         header = ["causal life error, %", *cases[rows[0].case]]
-        return f"## {name}\n\n{_table(header, [[case, *values.values()] for case, values in cases.items()])}\n"
+        lines = [[case, *values.values()] for case, values in cases.items()]
+        return f"## {name}\n\n{_table(header, lines)}\n"
     headline = [row for row in rows if row.headline]
     ours = np.median([np.median(row.published) for row in headline])
     theirs = np.median([row.paper or np.nan for row in headline])
@@ -50,7 +51,8 @@ def markdown(name: str, leak: str | None, rows: Sequence[Row]) -> str:
     ]
     return (
         f"## {name}\n\nAs published, {leak}.\n"
-        f"Our median RMSE as published is {ours:.3g}: {ours / theirs:.2f} times the paper's {theirs:.3g}.\n\n"
+        f"Our median RMSE as published is {ours:.3g}: {ours / theirs:.2f} times the paper's "
+        f"{theirs:.3g}.\n\n"
         f"{_table(['case', 'figure', 'paper', 'as published', 'causal'], lines)}\n"
     )
 

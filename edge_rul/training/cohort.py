@@ -41,12 +41,14 @@ def usable_histories(histories: list[History], eol_ah: float) -> list[History]:
         lowest_ah = min(float(np.median(h.capacity_ah[-MEDIAN_CYCLES:])) for h in usable)
         raise EdgeRulError(
             f"No cell reaches the end of life of {eol_ah:g} Ah: the lowest ends at "
-            f"{lowest_ah:.4g}. Raise the threshold or, if those are mAh, add --unit capacity_ah=mAh."
+            f"{lowest_ah:.4g}. Raise the threshold or, if those are mAh, add --unit "
+            "capacity_ah=mAh."
         )
     if finished < MIN_CELLS:
         raise EdgeRulError(
             f"Too few cells to calibrate an interval: {finished} of {len(usable)} reach "
-            f"{eol_ah:g} Ah, and {MIN_CELLS} must. Add cells, raise the threshold, or use `starter`."
+            f"{eol_ah:g} Ah, and {MIN_CELLS} must. Add cells, raise the threshold, or use "
+            "`starter`."
         )
     return usable
 

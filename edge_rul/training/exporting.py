@@ -38,7 +38,8 @@ def make_bundle(model: Model, precision: str = "int8") -> Bundle:
     mean, largest = float(shifts.mean(axis=0).max()), float(shifts.max())
     if not (mean <= MAX_MEAN_SHIFT and largest <= MAX_SHIFT):
         raise EdgeRulError(
-            f"In {precision}, {quantity} moves by {mean:.2%} on average and {largest:.2%} at most on the "
+            f"In {precision}, {quantity} moves by {mean:.2%} on average and {largest:.2%} "
+            "at most on the "
             f"calibration cells; {MAX_MEAN_SHIFT:.0%} and {MAX_SHIFT:.0%} are allowed. "
             "Nothing was written. Export with a higher --precision."
         )

@@ -50,7 +50,8 @@ def train_soh(
     ]
     if sum(row[3] is not None for row in rows) < _MIN_LABELLED:
         raise EdgeRulError(
-            f"{SOH_ARCHITECTURE} needs {_MIN_LABELLED} complete cycles. Check the data with `inspect`."
+            f"{SOH_ARCHITECTURE} needs {_MIN_LABELLED} complete cycles. Check the data with "
+            "`inspect`."
         )
     owner, profiles, landmarks, capacity_ah = (np.array(c, float) for c in zip(*rows, strict=True))
     labelled = ~np.isnan(capacity_ah)

@@ -47,7 +47,8 @@ def _parent(settings: TrainSettings, cells: Sequence[Cell]) -> Model | None:
         )
     if seen := [c.name for c in cells if c.name in parent.description["training_cells"]]:
         _log.warning(
-            "%s was trained on a cell named %r. If it is the same cell, the interval is too narrow.",
+            "%s was trained on a cell named %r. If it is the same cell, the interval is "
+            "too narrow.",
             path,
             seen[0],
         )

@@ -8,6 +8,7 @@ from typing import Any
 
 import cantools.database
 from cantools.database.can import Database, Message, Signal
+from cantools.database.errors import Error
 
 from firmware_bridge.errors import BridgeError
 from firmware_bridge.framing import crc8
@@ -55,7 +56,7 @@ def _bind(database: Database, field: str, rule: FieldRule) -> list[_Binding]:
 def _load(path: str) -> Database:
     try:
         database = cantools.database.load_file(path, strict=False)
-    except (OSError, ValueError, cantools.database.Error) as error:
+    except (OSError, ValueError, Error) as error:
         raise BridgeError(f"{path}: cannot read the DBC file: {error}. Check dbc=.") from error
     if not isinstance(database, Database):
         raise BridgeError(f"{path} describes diagnostics, not CAN messages. Give a DBC file.")

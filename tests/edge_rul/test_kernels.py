@@ -144,7 +144,10 @@ def test_running_medians(values):
 
 
 def test_compiled_code_is_cached_or_falls_back_with_a_warning(tmp_path):
-    source = "from edge_rul.jit import kernel\n@kernel()\ndef double(x):\n    return 2 * x\nprint(double(2), double.stats.cache_hits.total())"
+    source = (
+        "from edge_rul.jit import kernel\n@kernel()\ndef double(x):\n    return 2 * "
+        "x\nprint(double(2), double.stats.cache_hits.total())"
+    )
     (tmp_path / "script.py").write_text(source)
     (tmp_path / "__pycache__").write_text("a file in the way, which stops even root")
 

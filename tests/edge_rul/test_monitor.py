@@ -28,7 +28,10 @@ from edge_rul.simulate.serving import pack_readings, recorded_readings, virtual_
 from tests.support import COMMAND, in_thread, log_file, pack_samples, serving, wait_for
 
 RATED = PackOptions(rated_ah=20)
-FIELD = "--column voltage_v=hv_voltage --column current_a=hv_current --column soc=bcell_soc --current-sign discharge"
+FIELD = (
+    "--column voltage_v=hv_voltage --column current_a=hv_current --column soc=bcell_soc "
+    "--current-sign discharge"
+)
 
 
 @pytest.fixture(scope="module")
@@ -111,7 +114,7 @@ def test_state_survives_a_new_bundle_and_exports_a_table(cli, log, trained, tmp_
     assert predict("starter", "a.csv", pack=RATED)[0].rul_cycles == last.rul_cycles
 
 
-def test_a_hundred_kills_lose_and_double_no_cycle(tmp_path):
+def test_a_hundred_kills_lose_and_double_no_cycle(tmp_path, monkeypatch):
     long_log = log_file(
         tmp_path / "long.csv", pack_samples(1200, series_cells=1, life_cycles=3000, step_s=300)
     )
@@ -127,7 +130,8 @@ for _ in range(100):
     ready, announce = os.pipe()
     if not (pid := os.fork()):
         try:
-            Monitor(model, feeds.LogFeed("long", cell.samples), "state", on_estimate=lambda _: os.write(announce, b"x")).run()
+            feed = feeds.LogFeed("long", cell.samples)
+            Monitor(model, feed, "state", on_estimate=lambda _: os.write(announce, b"x")).run()
         finally:
             os._exit(1)
     os.close(announce)
@@ -136,13 +140,15 @@ for _ in range(100):
     os.kill(pid, signal.SIGKILL)
     assert os.waitpid(pid, 0)[1] == signal.SIGKILL
     announced += len(os.read(ready, 9999))
-    cycles = [row["cycle"] for row in read_state("state")] if os.path.exists("state/state.sqlite") else []
+    begun = os.path.exists("state/state.sqlite")
+    cycles = [row["cycle"] for row in read_state("state")] if begun else []
     assert cycles == list(range(1, len(cycles) + 1)) and len(cycles) >= counts[-1] + announced
     counts.append(len(cycles))
 assert len(set(counts)) > 50
 """
     done = subprocess.run([COMMAND[0], "-c", script], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-2000:]
+    monkeypatch.setattr("edge_rul.monitor.feeds._BLOCK_SAMPLES", 60)
     replay(long_log, tmp_path / "state")
     assert read_state(tmp_path / "state") == list(read_cells(long_log)[0].cycles())
 
@@ -235,7 +241,10 @@ def test_field_logs(cli, data, file, expected_ah):
 
 
 def test_settings_from_toml(cli, log, tmp_path):
-    settings = f'source = "replay://{log}"\nstate = "s"\nrated-ah = 25\ncell = "shed"\n[unit]\ncurrent_a = "A"\n'
+    settings = (
+        f'source = "replay://{log}"\nstate = "s"\nrated-ah = 25\ncell = '
+        '"shed"\n[unit]\ncurrent_a = "A"\n'
+    )
     (tmp_path / "run.toml").write_text(settings)
     last = cli("run", "starter", "--config", "run.toml", "--rated-ah", 20, "--json").rows[-1]
     assert last["cell"] == "shed" and last["soh"] > 0.9

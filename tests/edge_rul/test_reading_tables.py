@@ -231,7 +231,10 @@ def test_column_unit_and_sign_options(cli, tmp_path):
         *([str(float(t) / 60), v, str(-1000 * float(i))] for t, v, i in LOG[1:]),
     ]
     (tmp_path / "b.csv").write_text(text(rows))
-    options = "--column time_s=zeit --column current_a=Strom --unit time_s=min --unit current_a=mA --current-sign discharge"
+    options = (
+        "--column time_s=zeit --column current_a=Strom --unit time_s=min --unit current_a=mA "
+        "--current-sign discharge"
+    )
     found = [
         round(row["discharge_ah"], 5)
         for row in cli("cycles", "b.csv", "--json", *options.split()).rows

@@ -40,7 +40,10 @@ def device(tmp_path):
             [program("ssh-keygen"), "-qN", "", "-t", "ed25519", "-f", home / key], check=True
         )
     # The device sees this environment's packages, so that nothing is downloaded.
-    variables = f"PATH={home}/bin:/usr/bin:/bin STAND_IN_HOME={home} PIP_NO_INDEX=1 PYTHONPATH={sysconfig.get_path('purelib')}"
+    variables = (
+        f"PATH={home}/bin:/usr/bin:/bin STAND_IN_HOME={home} PIP_NO_INDEX=1 "
+        f"PYTHONPATH={sysconfig.get_path('purelib')}"
+    )
     port = free_port()
     (home / "sshd_config").write_text(
         f"ListenAddress 127.0.0.1:{port}\nHostKey {home}/host\nAuthorizedKeysFile {home}/user.pub\n"
