@@ -1,5 +1,6 @@
 """The `edge-rul` command: its subcommands, its logging and its exit codes."""
 
+import io
 import logging
 import os
 import sys
@@ -62,6 +63,8 @@ def _exit_code(error: Exception) -> int | None:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # our matrices are too small to gain
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal cannot show
     for package in _PACKAGES:
         logging.getLogger(package).handlers = [output.LogHandler()]
         logging.getLogger(package).setLevel(logging.INFO)

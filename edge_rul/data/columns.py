@@ -113,6 +113,12 @@ def is_unit(text: str) -> bool:
     return any(_squash(text) in units for units, _ in _FIELDS.values())
 
 
+def with_unit(header: str, unit: str) -> str:
+    """A header with the unit from the row below it, unless it has that unit already."""
+    has_it = any(own == _squash(unit) for _, own in _splits(header))
+    return f"{header} ({unit})" if is_unit(unit) and not has_it else header
+
+
 def recognise(headers: Sequence[str], options: ReadOptions) -> dict[str, list[Column]]:
     """For each field, the columns that fit it best: several mean that the file is ambiguous."""
     ranked: dict[str, dict[int, dict[int, Column]]] = {}

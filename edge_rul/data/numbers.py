@@ -1,7 +1,7 @@
 """Numbers as spreadsheets write them."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,24 +19,33 @@ _GROUPED = {
 _PLAIN = {mark: re.compile(rf"[-+]?\d*\{mark}\d+(?:[eE][-+]?\d+)?") for mark in _OTHER_MARK}
 
 
-def decimal_mark(name: str, texts: Iterable[str], delimiter: str) -> str:
-    """The mark that some value proves. 1,234 proves nothing: it may be a thousand."""
+def _evidence(values: Iterable[str]) -> tuple[str | None, dict[str, str]]:
+    """The mark that a value proves, or else an example with each mark. 1,234 proves nothing."""
     unsure: dict[str, str] = {}
-    for text in texts:
-        text = text.translate(_SPACES)
+    for text in (value.translate(_SPACES) for value in values if "," in value or "." in value):
         marks = [m for m in _OTHER_MARK if _PLAIN[m].fullmatch(text) or _GROUPED[m].fullmatch(text)]
         if len(marks) == 1:
-            return marks[0]
+            return marks[0], {}
         if marks:
             unsure.setdefault("," if "," in text else ".", text)
-    if "," not in unsure:
-        return "."
-    if delimiter == ";" and "." not in unsure:
-        return ","
-    raise EdgeRulError(
-        f"{name}: {unsure[',']!r} may have a decimal comma or a thousands separator. "
-        "Say which mark is the decimal one with --decimal , or --decimal ."
-    )
+    return None, unsure
+
+
+def decimal_marks(
+    name: str, columns: Mapping[str, Iterable[str]], delimiter: str
+) -> dict[str, str]:
+    """Each column's decimal mark: the one that it proves, or else that its neighbours do."""
+    found = {column: _evidence(values) for column, values in columns.items()}
+    proven = {mark for mark, _ in found.values() if mark}
+    unsure = {mark: text for _, examples in found.values() for mark, text in examples.items()}
+    usual = "," if proven == {","} or (not proven and delimiter == ";" and "," in unsure) else "."
+    settled = len(proven) == 1 or not unsure or (not proven and set(unsure) == {usual})
+    if not settled:
+        raise EdgeRulError(
+            f"{name}: the mark in {unsure[min(unsure)]!r} may be a decimal one or a thousands "
+            "separator. Name the decimal mark with --decimal , or --decimal ."
+        )
+    return {column: mark or usual for column, (mark, _) in found.items()}
 
 
 def _number(text: str, mark: str) -> float:

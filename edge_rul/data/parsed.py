@@ -10,7 +10,7 @@ import numpy as np
 
 from edge_rul.arrays import Array
 from edge_rul.data.columns import CHANNELS, Column, recognise
-from edge_rul.data.numbers import decimal_mark, parse_numbers
+from edge_rul.data.numbers import decimal_marks, parse_numbers
 from edge_rul.data.options import ReadOptions
 from edge_rul.data.table import Chunk, Table
 from edge_rul.data.times import TimeParser
@@ -148,8 +148,10 @@ def parse(table: Table, options: ReadOptions) -> Parsed:
         names.remove("time_s")
     if "date" in raw:
         parsed.starts_s = _starts_s(raw["date"], columns["date"], options)
-    texts = (raw[n] for n in names if n not in _TEXT_FIELDS and not isinstance(raw[n], np.ndarray))
-    mark = options.decimal or decimal_mark(table.name, chain.from_iterable(texts), table.delimiter)
+    texts = {
+        n: raw[n] for n in names if n not in _TEXT_FIELDS and not isinstance(raw[n], np.ndarray)
+    }
+    marks = {} if options.decimal else decimal_marks(table.name, texts, table.delimiter)
 
     parts: dict[str, list[Array]] = {name: [] for name in names}
     lines = []
@@ -169,7 +171,9 @@ def parse(table: Table, options: ReadOptions) -> Parsed:
                 blank = 0 if len(codes) == len(set(values)) else labels.setdefault("", len(labels))
                 parts[name].append(np.array([codes.get(v, blank) for v in values], np.int32))
                 continue
-            numbers = parse_numbers(values, mark, parsed.place(name), chunk.lines)
+            numbers = parse_numbers(
+                values, marks.get(name, options.decimal or "."), parsed.place(name), chunk.lines
+            )
             numbers *= columns[name].scale or 1
             # Single precision is finer than any sensor, and halves a long log's memory.
             exact = not is_log or name in _EXACT_FIELDS

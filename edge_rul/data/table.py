@@ -6,12 +6,17 @@ from dataclasses import dataclass, field
 from itertools import chain, islice
 from typing import Any, NamedTuple
 
-from edge_rul.data.columns import is_unit, recognise
+from edge_rul.data.columns import is_unit, recognise, with_unit
 from edge_rul.data.options import MAX_ROWS, ReadOptions
 from edge_rul.errors import EdgeRulError
 
 HEADER_SEARCH_ROWS = 400
 _CHUNK_FIELDS = 100_000
+_SUMMARIES = {
+    spelling
+    for word in ("Total", "Totals", "Sum", "Mean", "Average", "Grand Total")
+    for spelling in (word, word.lower(), word.upper(), f"{word}:")
+}
 _NUMBER = re.compile(r"\s*[-+]?[\d.,]+(?:[eE][-+]?\d+)?\s*")
 
 
@@ -65,7 +70,7 @@ def table_from_rows(
     below = [text.strip() for text in head[first]] if first < len(head) else []
     if any(map(is_unit, below)) and not any(_NUMBER.fullmatch(text) for text in below):
         below += [""] * len(headers)
-        headers = [f"{h} ({u})" if is_unit(u) else h for h, u in zip(headers, below, strict=False)]
+        headers = [with_unit(header, unit) for header, unit in zip(headers, below, strict=False)]
         first += 1
     body = chain(head[first:], rows)
     chunks = _chunks(name, body, first + 1, len(headers), head[index:first], notes)
@@ -88,12 +93,15 @@ def _chunks(
         if line > MAX_ROWS:
             raise EdgeRulError(f"{name} has over {MAX_ROWS:,} rows. Split it.")
         columns = list(zip(*block, strict=False))
-        suspects = {"", *(row[0] for row in header_rows)}
+        suspects = {"", *_SUMMARIES, *(row[0] for row in header_rows)}
         regular = set(map(len, block)) == {width} and short is None
         if not regular or any(t in suspects or t[0] in "# " for t in set(columns[0])):
             kept = []
             for number, row in zip(lines, block, strict=True):
                 if not "".join(row).strip() or row in header_rows or row[0].startswith("# "):
+                    continue
+                if row[0] in _SUMMARIES:
+                    notes.append(f"dropped line {number}, a summary row")
                     continue
                 if "".join(row[width:]).strip():
                     raise EdgeRulError(

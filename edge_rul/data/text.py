@@ -33,8 +33,8 @@ def _encoding(name: str, start: bytes) -> str:
     even, odd = start[0::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 40:
         return "utf-16-le" if odd > even else "utf-16-be"
-    if b"\n" in start.partition(b"\0")[0] and start.rstrip(b"\0").count(0) == 0:
-        return "utf-8-sig"  # a logger that lost power leaves zeros at the end
+    if b"\n" in start and not re.search(rb"[\x01-\x08\x0e-\x19]", start):
+        return "utf-8-sig"  # a logger that lost power leaves zeros
     raise EdgeRulError(
         f"{name} is a binary file of an unknown kind. Export it from the cycler as text or Excel."
     )

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from edge_rul import EdgeRulError, ReadOptions, read_cells
-from edge_rul.data.numbers import decimal_mark, parse_numbers
+from edge_rul.data.numbers import decimal_marks, parse_numbers
 from tests.support import pack_samples
 
 TABLE = [["cell", "cycle", "capacity_ah"]] + [
@@ -77,6 +77,11 @@ WAYS = {
     "blocks swapped": lambda r: text([r[0], *r[len(r) // 2 :], *r[1 : len(r) // 2]]),
     "header again": lambda r: text([*r[:9], r[0], *r[9:]]),
     "index column": lambda r: text([["", *r[0]], *([str(i), *row] for i, row in enumerate(r[1:]))]),
+    "total row": lambda r: text([*r, ["Total", "78", "23.5"]]),
+    "unit twice": lambda r: text([r[0], units_row(r)[1], *r[1:]]),
+    "mixed marks": lambda r: text(
+        [[a, b + "0" * ("." in b), c.replace(".", ",")] for a, b, c in r], ";"
+    ),
     "power cut": lambda r: text(r) + r[1][0] + "\0" * 50,
 }
 
@@ -164,7 +169,9 @@ def test_an_ambiguous_date_order_is_asked_for(tmp_path):
 )
 def test_grouped_numbers(hundredths, marks):
     texts = [f"{n / 100:,.2f}".translate(str.maketrans(",.", marks)) for n in hundredths]
-    found = parse_numbers(texts, decimal_mark("f", texts, "\t"), "{}", range(len(texts)))
+    found = parse_numbers(
+        texts, decimal_marks("f", {"a": texts}, "\t")["a"], "{}", range(len(texts))
+    )
     np.testing.assert_allclose(found, np.array(hundredths) / 100)
 
 
