@@ -1,9 +1,6 @@
-"""What each channel of a sample log adds, leaving one of four cells out, over three seeds."""
+"""What each channel of a sample log adds, leaving one of four cells out."""
 
 from concurrent.futures import ProcessPoolExecutor
-from itertools import product
-
-import numpy as np
 
 from benchmarks.capacity import SETS
 from benchmarks.common import DATA, table
@@ -21,13 +18,12 @@ CHOICES = {
     **{f"+ {name}": (name,) for name in (*IC_CHANNELS, *VMD_CHANNELS)},
     "+ all five": (*IC_CHANNELS, *VMD_CHANNELS),
 }
-SEEDS = range(3)
 
 
-def life_error(cells: list[Cell], eol_ah: float, channels: tuple[str, ...], seed: int) -> float:
+def life_error(cells: list[Cell], eol_ah: float, channels: tuple[str, ...]) -> float:
     forecasts = []
     for cell in cells:
-        settings = TrainSettings(eol_ah=eol_ah, channels=channels, seed=seed, steps=400)
+        settings = TrainSettings(eol_ah=eol_ah, channels=channels, steps=400)
         model = train_cells([other for other in cells if other is not cell], settings)
         forecaster = from_model(model)
         forecasts += scoring.model_forecasts(forecaster, scoring.moments([cell.history], eol_ah))
@@ -40,12 +36,8 @@ def main() -> None:
         for name, (files, _, _) in SETS.items():
             cells = [Cell(cell.history) for cell in read_cells([DATA / file for file in files])]
             eol_ah = CAMPAIGNS[name.lower()].eol_ah
-            jobs = [
-                pool.submit(life_error, cells, eol_ah, *job)
-                for job in product(CHOICES.values(), SEEDS)
-            ]
-            errors = np.reshape([job.result() for job in jobs], (len(CHOICES), -1))
-            columns.append([f"{np.median(e):.1f} ({e.min():.1f}–{e.max():.1f})" for e in errors])
+            jobs = [pool.submit(life_error, cells, eol_ah, names) for names in CHOICES.values()]
+            columns.append([job.result() for job in jobs])
     table(["life error, %", *SETS], zip(CHOICES, *columns, strict=True))
 
 

@@ -43,10 +43,17 @@ def _filled(values: Array) -> Array:
 
 
 def despiked(series: Array) -> Array:
-    """The trailing median. The first rows, which have too few behind them, take the fifth's."""
-    medians = running_median(series)
-    medians[:, :MEDIAN_CYCLES] = medians[:, :MEDIAN_CYCLES][:, -1:]
-    return medians
+    """The trailing median. The first rows have too few behind them, so outliers there go first.
+
+    Their plain course stays, as how a cell's first cycles rise tells much about its life.
+    """
+    first = series[:, :MEDIAN_CYCLES]
+    middle = np.sort(first)[:, first.shape[1] // 2, None]
+    distances = np.abs(first - middle)
+    first = np.where(
+        distances > 10 * np.sort(distances)[:, first.shape[1] // 2, None], middle, first
+    )
+    return running_median(np.hstack([first, series[:, MEDIAN_CYCLES:]]))
 
 
 def smoothed(history: History, channels: Sequence[str]) -> Array:

@@ -109,7 +109,7 @@ class Forecaster:
         # A trailing median is the centred one of two cycles ago. Early, rough estimates of a
         # live pack's capacity must not retire it for good.
         eol_ah = self.description.eol_ah
-        return bool(capacity_ah.min() <= eol_ah and capacity_ah[-1] <= eol_ah * _RECOVERED)
+        return bool(capacity_ah[2:].min() <= eol_ah and capacity_ah[-1] <= eol_ah * _RECOVERED)
 
     def _judge(
         self, ages: Array, series: Array, rated_given: bool
@@ -122,7 +122,7 @@ class Forecaster:
         if (reason := known.strange_level(capacity_ah)) and not second_hand:
             return Status.OUT_OF_DISTRIBUTION, reason, 0.75 < size < 1.33 and not spent
         if spent and (reason := known.sudden_drop(capacity_ah, MEDIAN_CYCLES * 2)):
-            if not self._is_spent(capacity_ah[: max(len(capacity_ah) - MEDIAN_CYCLES * 2, 1)]):
+            if not self._is_spent(capacity_ah[: max(len(capacity_ah) - MEDIAN_CYCLES * 2, 3)]):
                 return Status.OUT_OF_DISTRIBUTION, reason, True
         if spent:
             return Status.END_OF_LIFE, "its capacity has reached the threshold", True
