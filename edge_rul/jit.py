@@ -1,13 +1,31 @@
 """Numba compilation, cached on disk wherever there is a writable place for it."""
 
+import importlib
 import logging
+import sys
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _skip_blas_probe() -> None:
+    """Numba would import scipy's BLAS, 20 MB on a device, for convolutions that we never run."""
+    probed = "scipy.linalg.cython_blas"
+    if probed not in sys.modules:
+        sys.modules[probed] = cast(Any, None)  # makes importing it fail
+        try:
+            with suppress(ImportError):
+                importlib.import_module("numba.np.arraymath")
+        finally:
+            del sys.modules[probed]
+
+
+_skip_blas_probe()
 
 
 @cache

@@ -4,16 +4,15 @@ The method mirrors the signal and filters its spectrum with real gains. A mirror
 half spectrum is its DCT-II up to a phase, so all the work is on n real numbers, for any n.
 """
 
+import math
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.fftpack import dct
 
-from edge_rul.arrays import Array
+from edge_rul.arrays import Array, pack, unpack
 from edge_rul.errors import EdgeRulError
+from edge_rul.features.cosine import to_signals, to_spectrum
 from edge_rul.jit import kernel
 
 MAX_SWEEPS = 498  # where the reference implementation stops
@@ -91,28 +90,6 @@ def _checked(signal: ArrayLike, modes: int, alpha: float) -> Array:
     return values
 
 
-@lru_cache(maxsize=4)
-def _cosines(count: int) -> Array:
-    cosines: Array = dct(np.eye(count))
-    return cosines
-
-
-def _to_spectrum(signal: Array) -> Array:
-    # For short signals, calling the FFT costs more than a product with its matrix.
-    spectrum: Array = signal @ _cosines(len(signal)) if len(signal) <= 256 else dct(signal)
-    return spectrum
-
-
-def _to_signals(parts: Array) -> Array:
-    count = parts.shape[1]
-    parts *= 0.5 / count
-    if count > 256:
-        signals: Array = dct(parts, 3, overwrite_x=True)
-        return signals
-    parts[:, 0] *= 0.5
-    return parts @ _cosines(count).T
-
-
 def vmd(
     signal: ArrayLike, modes: int = 4, alpha: float = 2000.0, tol: float = 1e-7
 ) -> Decomposition:
@@ -121,46 +98,96 @@ def vmd(
     Raises:
         EdgeRulError: The signal is not a finite row, or a setting is out of range.
     """
-    spectrum = _to_spectrum(_checked(signal, modes, alpha))
+    spectrum = to_spectrum(_checked(signal, modes, alpha))
     parts, centres = np.zeros((modes, len(spectrum))), np.arange(modes) * (0.5 / modes)
     _sweep(spectrum, parts, centres, float(alpha), float(tol))
-    return Decomposition(_to_signals(parts), centres)
+    return Decomposition(to_signals(parts), centres)
+
+
+@kernel(fastmath=True)
+def _slide(
+    values: Array,
+    value: float,
+    sums: Array,
+    turns: Array,
+    cosines: Array,
+    centres: Array,
+    alpha: float,
+    tol: float,
+) -> Array:
+    """Moves the window on by one value. The spectrum follows in O(n), with no transform."""
+    oldest = values[0]
+    for j in range(len(values) - 1):
+        values[j] = values[j + 1]
+    values[-1] = value
+    spectrum = np.empty(len(sums))
+    for k in range(len(sums)):
+        sums[k] = (sums[k] * turns[k] + (-value if k & 1 else value) - oldest) * turns[k]
+        spectrum[k] = 2 * sums[k].real
+    parts = _resume(spectrum, centres, alpha, tol)
+    modes = np.empty((len(centres), len(cosines)))
+    for mode in range(len(centres)):
+        for sample in range(len(cosines)):
+            total = 0.0
+            for k in range(len(sums)):
+                total += parts[mode, k] * cosines[sample, k]
+            modes[mode, sample] = total
+    return modes
 
 
 class IncrementalVmd:
-    """Decomposes the last `window` values of a series, starting from the previous centres."""
+    """Decomposes the last `window` values of a series, starting from the previous centres.
+
+    Its results hold the modes' newest `recent` samples, which is what a stream needs.
+    """
 
     def __init__(
-        self, window: int = 256, modes: int = 4, alpha: float = 2000.0, tol: float = 1e-7
+        self,
+        window: int = 256,
+        modes: int = 4,
+        alpha: float = 2000.0,
+        tol: float = 1e-7,
+        recent: int = 16,
     ) -> None:
         _checked(np.zeros(max(window, 0)), modes, alpha)
         self._window, self._modes, self._alpha, self._tol = window, modes, float(alpha), float(tol)
-        self._values = np.empty(0)
-        self._centres = np.empty(0)
+        self._values: Array = np.empty(0)
+        self._centres: Array = np.empty(0)
+        self._sums: Array = np.empty(0)
+        angles = np.pi * np.arange(window) / (2 * window)
+        self._turns = np.exp(-1j * angles)
+        self._cosines = np.cos(np.outer(2 * np.arange(window)[-recent:] + 1, angles)) / window
+        self._cosines[:, 0] /= 2
 
     def update(self, value: float) -> Decomposition | None:
         """Adds a value. Returns None until there are two values for each mode."""
-        if not np.isfinite(value):
+        if not math.isfinite(value):
             raise EdgeRulError(f"VMD cannot take {value}. Skip missing values.")
-        if len(self._values) < self._window:
-            self._values = np.append(self._values, value)
-            if len(self._values) < min(2 * self._modes, self._window):
-                return None
-            # While the window grows its spectrum shifts too much for a warm start.
-            result = vmd(self._values, self._modes, self._alpha, self._tol)
+        if len(self._values) == self._window:
+            state = self._sums, self._turns, self._cosines, self._centres
+            modes = _slide(self._values, float(value), *state, self._alpha, self._tol)
+            return Decomposition(modes, self._centres.copy())
+        self._values = np.append(self._values, value)
+        if len(self._values) < min(2 * self._modes, self._window):
+            return None
+        # While the window grows its spectrum shifts too much for a warm start.
+        result = vmd(self._values, self._modes, self._alpha, self._tol)
+        if len(self._values) == self._window:
             self._centres = result.frequencies.copy()
-            return result
-        self._values[:-1] = self._values[1:]
-        self._values[-1] = value
-        spectrum = _to_spectrum(self._values)
-        parts = _resume(spectrum, self._centres, self._alpha, self._tol)
-        return Decomposition(_to_signals(parts), self._centres.copy())
+            padded = np.fft.fft(self._values, 2 * self._window)[: self._window]
+            self._sums = (padded * self._turns).conj()
+        return Decomposition(result.modes[:, -len(self._cosines) :], result.frequencies)
 
-    def snapshot(self) -> dict[str, Any]:
-        return {"values": self._values.tolist(), "centres": self._centres.tolist()}
+    def snapshot(self) -> dict[str, str]:
+        return {
+            "values": pack(self._values),
+            "centres": pack(self._centres),
+            "sums": pack(self._sums.view(float)),
+        }
 
-    def restore(self, snapshot: dict[str, Any]) -> None:
-        self._values, self._centres = (np.array(snapshot[k], float) for k in ("values", "centres"))
+    def restore(self, snapshot: dict[str, str]) -> None:
+        self._values, self._centres = unpack(snapshot["values"]), unpack(snapshot["centres"])
+        self._sums = unpack(snapshot["sums"]).view(complex)
 
 
 def svd_mode_count(signal: ArrayLike, energy: float = 0.95, columns: int = 10) -> int:

@@ -9,7 +9,6 @@ from edge_rul.data.history import History
 from edge_rul.features.decomposition import IncrementalVmd
 
 _TREND_PER_CYCLE = 0.02
-_RIPPLE_CYCLES = 16
 
 
 def fade_channels(vmd: IncrementalVmd, capacity_ah: float, unit_ah: float) -> dict[str, float]:
@@ -17,7 +16,7 @@ def fade_channels(vmd: IncrementalVmd, capacity_ah: float, unit_ah: float) -> di
     if (result := vmd.update(capacity_ah / unit_ah)) is None:
         return dict(zip(VMD_CHANNELS, (capacity_ah, 0.0), strict=True))
     slow = result.frequencies < _TREND_PER_CYCLE
-    ripple = result.modes[~slow, -_RIPPLE_CYCLES:].sum(axis=0).std()
+    ripple = result.modes[~slow].sum(axis=0).std()
     values = float(result.modes[slow, -1].sum() * unit_ah), float(ripple * unit_ah)
     return dict(zip(VMD_CHANNELS, values, strict=True))
 

@@ -1,5 +1,7 @@
 """The network that reads an encoded history and gives log(life / age) in one pass."""
 
+import copy
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -63,6 +65,7 @@ class LifeNetwork(nn.Module):
 
     def __init__(self, architecture: str, members: int, channels: int) -> None:
         super().__init__()
+        self.architecture = architecture
         widths = dict.fromkeys((CAPACITY_WIDTH, CAPACITY_WIDTH + CHANNEL_WIDTH * channels))
         self.heads = nn.ModuleList(
             LifeHead(architecture, members, width)
@@ -70,6 +73,23 @@ class LifeNetwork(nn.Module):
             else RvmHead(members, width)
             for width in widths
         )
+
+    def fused(self) -> "LifeNetwork":
+        """The same function with both ensembles as one, which halves a runtime's operators."""
+        narrow, wide = self.heads[0], self.heads[-1]
+        if narrow is wide or not (isinstance(narrow, LifeHead) and isinstance(wide, LifeHead)):
+            return self
+        tensors = narrow.state_dict()
+        for name, blocks in (("direct.weight", 1), ("bent.weight", len(_BENDS))):
+            by_block = tensors[name].unflatten(1, (blocks, -1))
+            tensors[name] = functional.pad(by_block, (0, 0, 0, wide.width - narrow.width)).flatten(
+                1, 2
+            )
+        head = LifeHead(self.architecture, 2 * wide.members, wide.width)
+        head.load_state_dict({k: torch.cat([tensors[k], v]) for k, v in wide.state_dict().items()})
+        network = copy.deepcopy(self)
+        network.heads = nn.ModuleList([head])
+        return network.eval()
 
     def forward(self, inputs: Tensor) -> Tensor:
         shared = inputs.unsqueeze(0)

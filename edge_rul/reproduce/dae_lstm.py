@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from edge_rul.arrays import Array
 from edge_rul.models.rollout import fit_stepper, pairs_of, roll_out, step_each
 from edge_rul.models.steppers import DaeStepper
 from edge_rul.models.vae_gan import generate_curves, similarity
@@ -86,6 +87,16 @@ def forecast(case: Case) -> Result:
     return result
 
 
+def _mean_fade(study: Study, name: str, start: int) -> Array:
+    """What the other cells lost from that cycle on, taken off this cell's recent capacity."""
+    curves = [study.traces[n].capacity_ah for n in (NASA if name in NASA else CALCE) if n != name]
+    losses = [curve[start:] - curve[start - 4 : start].mean() for curve in curves]
+    mean = [
+        np.mean([loss[i] for loss in losses if i < len(loss)]) for i in range(max(map(len, losses)))
+    ]
+    return study.traces[name].capacity_ah[start - 4 : start].mean() + np.array(mean)
+
+
 def run(study: Study) -> None:
     names = study.some(list(_PAPER))
     kinds = [(False, variant) for variant in _VARIANTS] + [(True, "full")]
@@ -117,6 +128,16 @@ def run(study: Study) -> None:
                 )
             study.rows.append(
                 Row(NAME, label, "RMSE, cubic fitted to the future", None, [smooth_floor(truth)])
+            )
+            study.rows.append(
+                Row(
+                    NAME,
+                    label,
+                    "RMSE, the other cells' mean fade",
+                    None,
+                    (),
+                    [rmse(_mean_fade(study, name, start), truth)],
+                )
             )
         start = min(starts)
         truth = trace.capacity_ah[start:_CALCE_CYCLES]

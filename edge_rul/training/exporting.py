@@ -23,7 +23,8 @@ def make_bundle(model: Model, precision: str = "int8") -> Bundle:
     require("onnx")
     from export.convert import convert
 
-    bundle = convert(model.network, model.held_out["inputs"].astype(np.float32), precision)
+    network = model.network.fused() if hasattr(model.network, "fused") else model.network
+    bundle = convert(network, model.held_out["inputs"].astype(np.float32), precision)
     run, description = open_runtime(bundle, "onnx").run, parse_description(model.description)
     if isinstance(description, Description):
         shipped = member_outputs(run, model.held_out)

@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from edge_rul import PackOptions, SimulatedPack, read_cells
+from edge_rul.features import IncrementalVmd
 from edge_rul.features.capacity import CapacityFilter, SocCapacity
 from edge_rul.features.cells import follow
 from edge_rul.features.extractor import FeatureExtractor
@@ -58,6 +59,14 @@ def test_no_charge_is_counted_across_a_gap(kind):
     assert [record.complete for record in records] == [True, False, True, True, True, True]
     assert records[1].discharge_ah == pytest.approx(clean[1].discharge_ah - 20 / 60, abs=0.01)
     assert records[-1].elapsed_s == pytest.approx(clean[-1].elapsed_s, abs=1000)
+
+
+def test_a_restored_vmd_goes_on_exactly():
+    first, second, values = IncrementalVmd(32), IncrementalVmd(32), TRUE_AH[:50]
+    for value in values:
+        first.update(value)
+    second.restore(json.loads(json.dumps(first.snapshot())))
+    assert np.array_equal(first.update(19.0).modes, second.update(19.0).modes)
 
 
 def test_regenerative_braking_does_not_cut_a_cycle():

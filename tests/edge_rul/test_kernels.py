@@ -9,10 +9,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
+from scipy.fft import dct
 
 from edge_rul import EdgeRulError, read_cells
 from edge_rul.data.history import running_median
 from edge_rul.features import IncrementalCapacity, IncrementalVmd, svd_mode_count, vmd
+from edge_rul.features.cosine import to_signals, to_spectrum
 from edge_rul.simulate.circuit import CHEMISTRIES, open_circuit
 
 
@@ -74,6 +76,12 @@ def test_charge_is_conserved_and_chunks_change_nothing(cells_v, step_ah, current
     )
 
 
+@given(arrays(float, st.integers(2, 33), elements=st.floats(-9, 9)))
+def test_the_cosine_transform_is_scipys(signal):
+    np.testing.assert_allclose(to_spectrum(signal), dct(signal), atol=1e-9)
+    np.testing.assert_allclose(to_signals(dct(signal)[None])[0], signal, atol=1e-9)
+
+
 def tones(count):
     times = np.arange(count)
     return np.array(
@@ -126,7 +134,7 @@ def test_vmd_refuses(arguments):
 
 
 def test_incremental_vmd_follows_a_cold_one_on_a_bounded_window():
-    signal, stream = tones(400).sum(axis=0), IncrementalVmd(128, modes=3)
+    signal, stream = tones(400).sum(axis=0), IncrementalVmd(128, modes=3, recent=128)
     last = [stream.update(value) for value in signal][-1]
     cold = vmd(signal[-128:], 3)
     # Mirroring splits each tone in two, so the method has neighbouring fixed points.
