@@ -176,7 +176,7 @@ def parse(table: Table, options: ReadOptions) -> Parsed:
             )
             numbers *= columns[name].scale or 1
             # Single precision is finer than any sensor, and halves a long log's memory.
-            exact = not is_log or name in _EXACT_FIELDS
+            exact = not is_log or name in _EXACT_FIELDS or table.format == "recording"
             parts[name].append(numbers if exact else numbers.astype(np.float32))
     parsed.lines = np.concatenate(lines)
     parsed.values = {name: np.concatenate(parts.pop(name)) for name in names}
