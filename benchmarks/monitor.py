@@ -61,6 +61,7 @@ def saturated_bus() -> tuple[int, int, float, float]:
         threading.Thread(target=send).start()
         monitor.run()
         load = (time.process_time() - cpu_s) / (time.monotonic() - wall_s)
+        print(f"private memory on that bus: {memory_mb('RssAnon'):.0f} MB", flush=True)
         return rounds, monitor.feed.source.stats.readings, load, memory_mb("VmHWM")
 
 

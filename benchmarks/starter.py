@@ -34,7 +34,8 @@ def main() -> None:
     rows += [["covers", *covers], ["width", *(r[MODEL]["width_percent"] for r in results)]]
     rows.append(["flagged", *(100 * r[MODEL]["flagged"] / r[MODEL]["forecasts"] for r in results)])
     table(["%", *FLEETS], rows)
-    wins = sum(ours < min(others) for ours, *others in zip(*errors.values(), strict=True))
+    fits = (values for method, values in errors.items() if method.endswith("fit"))
+    wins = sum(ours < min(others) for ours, *others in zip(errors[MODEL], *fits, strict=True))
     target("fleets on which it beats the best curve fit", wins, 3)
     target("coverage, %", sum(covers) / len(covers), 80)
     finish()

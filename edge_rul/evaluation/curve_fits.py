@@ -4,7 +4,9 @@ import numpy as np
 
 from edge_rul.arrays import Array
 
-HORIZON = 10.0  # a curve that never falls predicts this many times the age
+# A curve that never falls predicts this many times the age. Ten would be exactly right, by
+# chance, for every forecast made at a tenth of life.
+HORIZON = 7.0
 _AHEAD = np.geomspace(1, HORIZON, 400)
 _RATES = np.array([-8, -4, -2, -1, -0.5, -0.2, -0.1, -0.05, -0.02, 0, 0.5, 1, 2, 3, 5, 8])
 _POINTS = 100
@@ -46,16 +48,21 @@ def particle_filter_life(ages: Array, capacity_ah: Array, eol_ah: float) -> floa
     rng = np.random.default_rng(0)
     noise_ah = max(1.5 * float(np.median(np.abs(np.diff(measured_ah)))), 5e-4 * measured_ah[0])
     fade_ah = max(float(np.ptp(measured_ah)), noise_ah)
-    state = rng.normal([measured_ah[0], fade_ah, 0.5], [noise_ah, fade_ah, 1.0], (_PARTICLES, 3))
+    state = rng.normal(
+        [measured_ah[0], 0, 0], [noise_ah, 3 * fade_ah, 5 * fade_ah], (_PARTICLES, 3)
+    )
     for step, seen_ah in zip(np.diff(times), measured_ah[1:], strict=True):
-        state += np.sqrt(step) * rng.normal(0, [2 * noise_ah, 0.7 * fade_ah, 1.0], state.shape)
-        state[:, 1] *= np.exp(state[:, 2] * step)
+        state += np.sqrt(step) * rng.normal(
+            0, [3 * noise_ah, 4 * fade_ah, 6 * fade_ah], state.shape
+        )
+        state[:, 1] += state[:, 2] * step
         state[:, 0] -= state[:, 1] * step
-        weights = np.cumsum((1 + ((state[:, 0] - seen_ah) / noise_ah) ** 2 / 4) ** -2.5)
+        weights = np.cumsum((1 + ((state[:, 0] - seen_ah) / (3 * noise_ah)) ** 2 / 4) ** -2.5)
         picks = (rng.random() + np.arange(_PARTICLES)) / _PARTICLES * weights[-1]
         state = state[np.searchsorted(weights, picks)]
-    level_ah, rate_ah, growth = state.T[..., None]
-    curves_ah = level_ah - rate_ah * np.expm1(growth * (_AHEAD - 1)) / growth
+    level_ah, rate_ah, growth_ah = state.T[..., None]
+    # Fade may speed up, but is not carried on to slow down into a recovery.
+    curves_ah = level_ah - rate_ah * (_AHEAD - 1) - np.maximum(growth_ah, 0) * (_AHEAD - 1) ** 2 / 2
     return float(ages[-1] * np.median(_crossing(curves_ah, eol_ah)))
 
 
