@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from edge_rul.data.columns import CHARGE_CHANNELS, IC_CHANNELS
+from edge_rul.data.columns import CHARGE_CHANNELS
 from edge_rul.data.history import MEDIAN_CYCLES, History
 from edge_rul.errors import EdgeRulError
 from edge_rul.forecast.training_range import start_ah
@@ -15,8 +15,8 @@ _log = logging.getLogger(__name__)
 
 MIN_CELLS = 3
 _MIN_CYCLES = 2 * MEDIAN_CYCLES
-# benchmarks/channels.py: the VMD trend repeats capacity, and made forecasts worse.
-_DEFAULT_CHANNELS = (*CHARGE_CHANNELS, *IC_CHANNELS, "vmd_ripple_ah")
+# benchmarks/channels.py: the IC peak's height and the VMD trend made some forecasts worse.
+_DEFAULT_CHANNELS = (*CHARGE_CHANNELS, "ic_peak_v", "taper_charge_ah", "vmd_ripple_ah")
 
 
 def usable_histories(histories: list[History], eol_ah: float) -> list[History]:
