@@ -27,7 +27,7 @@ With no ageing data, give `starter --rated-ah X` in place of the bundle."""
 @click.option("--seed", type=click.IntRange(0, 2**31), default=0)
 @options.as_json
 def demo(out: str, seed: int, as_json: bool) -> None:
-    """Go the whole way on simulated cells, in about a minute."""
+    """Go the whole way on simulated cells."""
     from edge_rul.demo import run_demo
 
     result = run_demo(out, seed, _log.info)

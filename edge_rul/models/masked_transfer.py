@@ -1,6 +1,6 @@
 """SOH from one cycle's profile, pretrained without labels (Wang et al. 2024).
 
-The paper's recurrent layers are about fifty times this size, and would take days on a CPU.
+The paper's recurrent layers are far larger, and too slow to train on a CPU.
 """
 
 import torch
