@@ -1,11 +1,12 @@
 """What every source of readings offers."""
 
 import logging
+import math
 from abc import ABC, abstractmethod
 from collections import Counter, deque
 from dataclasses import dataclass, field
 
-from firmware_bridge.reading import MAX_CURRENT_A, Reading, impossibility
+from firmware_bridge.reading import MAX_CURRENT_A, TEMPERATURE_RANGE_C, Reading, impossibility
 
 _log = logging.getLogger(__name__)
 
@@ -55,6 +56,7 @@ class Source(ABC):
                 self.stats.dropped[reason] += 1
                 self._gap |= reading.after_gap
                 continue
+            self._blank_dead_sensors(reading)
             if self._invert_current and reading.current_a:
                 reading.current_a = -reading.current_a
             reading.after_gap |= self._gap
@@ -62,6 +64,14 @@ class Source(ABC):
             accepted.append(reading)
         self.stats.readings += len(accepted)
         return accepted
+
+    def _blank_dead_sensors(self, reading: Reading) -> None:
+        """A dead temperature sensor must not cost every reading its voltage and current."""
+        low_c, high_c = TEMPERATURE_RANGE_C
+        found_c = reading.temperatures_c or ()
+        if any(c < low_c or c > high_c for c in found_c):
+            self.stats.dropped["a temperature out of range (that value only)"] += 1
+            reading.temperatures_c = tuple(c if low_c <= c <= high_c else math.nan for c in found_c)
 
     def __enter__(self) -> "Source":
         return self

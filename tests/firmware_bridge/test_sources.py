@@ -108,6 +108,16 @@ def test_impossible_readings_are_dropped_and_counted():
     assert reading.soc == 0.62 and len(source.stats.dropped) == 4
 
 
+def test_a_dead_temperature_sensor_costs_only_its_own_value():
+    with (
+        pty_bms("jbd", [replace(READING, temperatures_c=(21.0, -273.1))]) as bms,
+        open_source(f"jbd://{bms.port}") as source,
+    ):
+        (reading,) = read_until(source, 1)
+    assert reading.measurements()["temperatures_c"] == [21.0, None]
+    assert reading.current_a == -4.5 and source.stats.dropped.total() == 1
+
+
 def test_unplugging_and_replugging_marks_a_gap(tmp_path):
     link = tmp_path / "ttyUSB0"
     with pty_bms("jbd") as bms:
