@@ -18,6 +18,11 @@ def sha256(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()
 
 
+def cache_folder() -> Path:
+    """Where downloads and built engines are kept."""
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "edge-rul"
+
+
 def _digest(index: dict[str, Any]) -> str:
     return sha256(
         json.dumps({k: v for k, v in index.items() if k != "sha256"}, sort_keys=True).encode()

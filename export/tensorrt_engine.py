@@ -9,7 +9,7 @@ import tensorrt as trt
 from export.bundle import Bundle
 from export.cuda_device import gpu_name
 from export.errors import ExportError
-from export.folder import sha256, write_file
+from export.folder import cache_folder, sha256, write_file
 
 _log = logging.getLogger(__name__)
 
@@ -20,9 +20,8 @@ _HASH_CHARS = 64
 
 def engine_path(bundle: Bundle) -> Path:
     """An engine fits one graph, one kind of GPU and one version of TensorRT."""
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "edge-rul"
     key = sha256(f"{bundle.graph_hash} {gpu_name()} {trt.__version__} {MAX_BATCH}".encode())
-    return cache / f"{key[:32]}.engine"
+    return cache_folder() / f"{key[:32]}.engine"
 
 
 def parse(builder: trt.Builder, graph: bytes) -> tuple[trt.INetworkDefinition, trt.OnnxParser]:

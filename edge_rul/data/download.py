@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 from edge_rul.data.options import MAX_WORKBOOK_BYTES
 from edge_rul.errors import EdgeRulError
+from export.folder import cache_folder
 
 Progress = Callable[[int, int], None]
 _ATTEMPTS = 4
@@ -111,7 +112,7 @@ def download(
     if name not in DATASETS:
         raise EdgeRulError(f"Unknown data set {name!r}. Use {' or '.join(DATASETS)}.")
     dataset = DATASETS[name]
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "edge-rul"
+    cache = cache_folder()
     target = Path(folder, name)
     for place in (cache, target):
         place.mkdir(parents=True, exist_ok=True)
