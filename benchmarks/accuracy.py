@@ -16,7 +16,7 @@ from benchmarks.common import DATA, FLEETS, finish, table, target
 from edge_rul import TrainSettings, read_cells
 from edge_rul.evaluation import evaluate as scoring
 from edge_rul.evaluation.scores import Forecast, score
-from edge_rul.forecast.loading import from_bundle, from_model
+from edge_rul.models.loading import from_bundle, from_model
 from edge_rul.training.exporting import make_bundle
 from edge_rul.training.starter import CAMPAIGNS
 from edge_rul.training.train import train_cells

@@ -5,11 +5,11 @@ from concurrent.futures import ProcessPoolExecutor
 from benchmarks.capacity import SETS
 from benchmarks.common import DATA, table
 from edge_rul import TrainSettings, read_cells
-from edge_rul.data.columns import IC_CHANNELS, VMD_CHANNELS
 from edge_rul.evaluation import evaluate as scoring
 from edge_rul.evaluation.scores import score
-from edge_rul.features.cells import Cell
-from edge_rul.forecast.loading import from_model
+from edge_rul.health.cells import Cell
+from edge_rul.history import IC_CHANNELS, VMD_CHANNELS
+from edge_rul.models.loading import from_model
 from edge_rul.training.starter import CAMPAIGNS
 from edge_rul.training.train import train_cells
 

@@ -8,11 +8,11 @@ import torch
 
 from benchmarks.common import DATA, best_times_s, finish, run_python, table, target
 from edge_rul import TrainSettings, export_model, read_cells, train
-from edge_rul.data.writing import write_csv
-from edge_rul.forecast.loading import from_bundle, from_model
-from edge_rul.models.rollout import roll_out
-from edge_rul.models.steppers import CnnLstmStepper
+from edge_rul.files.csv_output import write_csv
+from edge_rul.models.loading import from_bundle, from_model
 from edge_rul.models.store import load_model
+from edge_rul.papers.rollout import roll_out
+from edge_rul.papers.steppers import CnnLstmStepper
 from export import open_runtime, read_bundle
 
 FIRST_ESTIMATE = "import sys, edge_rul; assert edge_rul.predict(*sys.argv[1:])[0].rul_cycles"

@@ -13,8 +13,8 @@ from tempfile import TemporaryDirectory
 
 from benchmarks.common import DATA, finish, target
 from edge_rul import Monitor, PackOptions, SimulatedPack, doctor
-from edge_rul.data.samples import Samples
 from edge_rul.monitor.feeds import Feed
+from edge_rul.samples import Samples
 from firmware_bridge import Reading
 from firmware_bridge.protocols import can_codec
 from firmware_bridge.url import Url

@@ -8,7 +8,7 @@ from edge_rul import read_cells
 from edge_rul.evaluation import evaluate as scoring
 from edge_rul.evaluation.curve_fits import CURVE_FITS
 from edge_rul.evaluation.scores import MODEL, score
-from edge_rul.forecast.loading import from_bundle
+from edge_rul.models.loading import from_bundle
 from edge_rul.training.exporting import make_bundle
 from edge_rul.training.starter import CAMPAIGNS, train_starter
 

@@ -8,23 +8,23 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from edge_rul import features as features
-    from edge_rul.data.download import download as download
-    from edge_rul.data.history import History as History
-    from edge_rul.data.options import ReadOptions as ReadOptions
     from edge_rul.errors import EdgeRulError as EdgeRulError
     from edge_rul.evaluation.evaluate import evaluate as evaluate
-    from edge_rul.evaluation.report import write_report as write_report
-    from edge_rul.features.cells import read_cells as read_cells
-    from edge_rul.features.records import PackOptions as PackOptions
+    from edge_rul.files.download import download as download
+    from edge_rul.files.options import ReadOptions as ReadOptions
     from edge_rul.forecast.estimate import Estimate as Estimate
-    from edge_rul.forecast.loading import load as load
-    from edge_rul.forecast.predict import predict as predict
     from edge_rul.forecast.trajectory import trajectory as trajectory
+    from edge_rul.health.cells import read_cells as read_cells
+    from edge_rul.health.records import PackOptions as PackOptions
+    from edge_rul.history import History as History
+    from edge_rul.models.loading import load as load
+    from edge_rul.models.predict import predict as predict
     from edge_rul.monitor.bench import Bench as Bench
     from edge_rul.monitor.deploy import flash as flash
     from edge_rul.monitor.doctor import doctor as doctor
     from edge_rul.monitor.monitor import Monitor as Monitor
     from edge_rul.monitor.state import export_state as export_state
+    from edge_rul.report.evaluation_page import write_report as write_report
     from edge_rul.simulate.pack import SimulatedPack as SimulatedPack
     from edge_rul.training.exporting import export_model as export_model
     from edge_rul.training.settings import TrainSettings as TrainSettings
@@ -35,24 +35,24 @@ _MODULES = {
     "Bench": "monitor.bench",
     "EdgeRulError": "errors",
     "Estimate": "forecast.estimate",
-    "History": "data.history",
+    "History": "history",
     "Monitor": "monitor.monitor",
-    "PackOptions": "features.records",
-    "ReadOptions": "data.options",
+    "PackOptions": "health.records",
+    "ReadOptions": "files.options",
     "SimulatedPack": "simulate.pack",
     "TrainSettings": "training.settings",
     "doctor": "monitor.doctor",
-    "download": "data.download",
+    "download": "files.download",
     "evaluate": "evaluation.evaluate",
     "export_model": "training.exporting",
     "export_state": "monitor.state",
     "flash": "monitor.deploy",
-    "load": "forecast.loading",
-    "predict": "forecast.predict",
-    "read_cells": "features.cells",
+    "load": "models.loading",
+    "predict": "models.predict",
+    "read_cells": "health.cells",
     "train": "training.train",
     "trajectory": "forecast.trajectory",
-    "write_report": "evaluation.report",
+    "write_report": "report.evaluation_page",
 }
 
 

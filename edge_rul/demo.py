@@ -9,11 +9,11 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from edge_rul.data.history import SIMULATED_PREFIX, History
 from edge_rul.errors import require
-from edge_rul.evaluation import plots
 from edge_rul.forecast.estimate import Estimate
+from edge_rul.history import SIMULATED_PREFIX, History
 from edge_rul.monitor.monitor import Monitor
+from edge_rul.report import plots
 from edge_rul.simulate.pack import SimulatedPack, write_fleet
 from edge_rul.simulate.serving import pack_readings
 from edge_rul.training.exporting import export_model

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from edge_rul.forecast.loading import locate
+from edge_rul.models.loading import locate
 from export import ExportError, open_runtime, read_bundle
 from export.bundle import TOLERANCES
 from export.runtime import latency_s

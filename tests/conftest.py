@@ -36,14 +36,19 @@ def trained(tmp_path_factory):
 
 
 # On a device these cannot even be imported, so `-m "not train"` leaves out the whole files.
-_TRAINING_FILES = ["export/test_convert.py", "export/test_flash.py", "test_product.py"] + [
-    f"edge_rul/test_{name}.py" for name in ("training", "report", "reproduce")
-]
+_TRAINING_FILES = (
+    "export/test_convert.py",
+    "export/test_flash.py",
+    "test_product.py",
+    "edge_rul/training",
+    "edge_rul/papers",
+    "report/test_evaluation_page.py",
+)
 
 
 def pytest_ignore_collect(collection_path, config):
     if config.option.markexpr == "not train" and collection_path.as_posix().endswith(
-        tuple(_TRAINING_FILES)
+        _TRAINING_FILES
     ):
         return True
     return None

@@ -122,7 +122,7 @@ def fleet_table(path, seeds, scale=1.0, life_cycles=120, name="simulated-{}"):
 
 
 def joined(blocks):
-    from edge_rul.data.samples import Samples
+    from edge_rul.samples import Samples
 
     blocks = list(blocks)
     names = [name for name, value in vars(blocks[0]).items() if value is not None]

@@ -5,13 +5,19 @@ import logging
 import os
 import sys
 from collections.abc import Sequence
+from importlib import import_module
 
 import click
 from click.shell_completion import get_completion_class
 
-from edge_rul.cli import files, modelling, monitoring, options, output, showing, wire
+from edge_rul.cli import options, output
 from edge_rul.errors import EdgeRulError
 
+# Each is a module of this package, with a command of the same name.
+_COMMANDS = (
+    "bench cycles data decode demo doctor evaluate export flash "
+    "history inspect predict reproduce run simulate train"
+).split()
 _PACKAGES = ("edge_rul", "export", "calibrate", "firmware_bridge")
 
 
@@ -39,10 +45,8 @@ def completion(shell: str) -> None:
         click.echo(kind(cli, {}, "edge-rul", "_EDGE_RUL_COMPLETE").source())
 
 
-for _module in (files, modelling, monitoring, showing, wire):
-    for _command in vars(_module).values():
-        if isinstance(_command, click.Command) and _command is not files.get:
-            cli.add_command(_command)
+for _name in _COMMANDS:
+    cli.add_command(getattr(import_module(f"edge_rul.cli.{_name}"), _name))
 
 
 def _exit_code(error: Exception) -> int | None:

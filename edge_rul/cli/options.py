@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from edge_rul.data.options import ReadOptions
+from edge_rul.files.options import ReadOptions
 
 if TYPE_CHECKING:
-    from edge_rul.features.records import PackOptions
+    from edge_rul.health.records import PackOptions
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 POSITIVE = click.FloatRange(0, min_open=True)
@@ -97,6 +97,6 @@ def read_options(values: dict[str, Any]) -> ReadOptions:
 
 
 def pack_options(values: dict[str, Any]) -> "PackOptions":
-    from edge_rul.features.records import PackOptions
+    from edge_rul.health.records import PackOptions
 
     return PackOptions(**{f.name: values[f.name] for f in fields(PackOptions)})

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 if TYPE_CHECKING:
+    from edge_rul.models.loading import AnyDescription
     from firmware_bridge.checks import Check
 
 _SPARKS = "▁▂▃▄▅▆▇█"
@@ -106,3 +107,10 @@ def stopping_on_signals(stop: Callable[[], None]) -> Iterator[None]:
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)
+
+
+def written(path: str, description: "AnyDescription", as_json: bool) -> None:
+    if as_json:
+        emit({"path": path, **description.summary()})
+    else:
+        table(("wrote", path), description.summary().items())

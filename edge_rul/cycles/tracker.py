@@ -10,7 +10,7 @@ import numpy as np
 from calibrate import OffsetEstimator
 from edge_rul.arrays import Array
 from edge_rul.cycles import counting
-from edge_rul.data.samples import Samples
+from edge_rul.samples import Samples
 
 _BLOCK_SAMPLES = 16384
 _RECENT_CYCLES = 20

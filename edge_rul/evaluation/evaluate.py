@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from edge_rul.data.folders import Paths
-from edge_rul.data.history import MEDIAN_CYCLES, History, running_median
-from edge_rul.data.options import ReadOptions
 from edge_rul.errors import EdgeRulError
 from edge_rul.evaluation.curve_fits import CURVE_FITS
 from edge_rul.evaluation.scores import MODEL, Forecast, score
 from edge_rul.evaluation.trees import TreeBaseline
-from edge_rul.features.cells import read_cells
-from edge_rul.features.records import PackOptions
+from edge_rul.files.folders import Paths
+from edge_rul.files.options import ReadOptions
 from edge_rul.forecast.forecaster import Forecaster
-from edge_rul.forecast.predict import ModelLike, cells_for, prepare
+from edge_rul.health.cells import read_cells
+from edge_rul.health.records import PackOptions
+from edge_rul.history import MEDIAN_CYCLES, History, running_median
+from edge_rul.models.predict import ModelLike, cells_for, prepare
 
 MIN_LIFE_CYCLES = 50
 TREES = "extra trees"

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from edge_rul.arrays import Array
-from edge_rul.data.history import MEDIAN_CYCLES, History
 from edge_rul.errors import require
-from edge_rul.features.encoding import smoothed
+from edge_rul.forecast.encoding import smoothed
+from edge_rul.history import MEDIAN_CYCLES, History
 
 _SPANS_CYCLES = np.array([5, 10, 20, 50, 100, 200])
 _EXAMPLES_PER_CELL = 60

@@ -1,4 +1,4 @@
-"""Features of a cell's ageing, computed the same way from files and live readings."""
+"""The compiled kernels: incremental capacity and variational mode decomposition."""
 
 from typing import TYPE_CHECKING, Any
 

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from edge_rul.features.encoding import Encoder
-from edge_rul.features.fusion import Fusion
-from edge_rul.features.partial_charge import PartialChargeModel
+from edge_rul.forecast.encoding import Encoder
 from edge_rul.forecast.interval import Interval
 from edge_rul.forecast.training_range import TrainingRange
+from edge_rul.health.partial_charge import PartialChargeModel
+from edge_rul.papers.sae_vmd_rvm.fusion import Fusion
 
 
 @dataclass(frozen=True)

@@ -6,14 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from edge_rul.arrays import Array
-from edge_rul.data.columns import VMD_CHANNELS
-from edge_rul.data.history import MEDIAN_CYCLES, SIMULATED_PREFIX, History
 from edge_rul.errors import EdgeRulError
-from edge_rul.features.encoding import despiked, smoothed
 from edge_rul.forecast.description import Description
+from edge_rul.forecast.encoding import despiked, smoothed
 from edge_rul.forecast.estimate import Estimate
 from edge_rul.forecast.interval import strangeness
 from edge_rul.forecast.training_range import start_ah
+from edge_rul.history import MEDIAN_CYCLES, SIMULATED_PREFIX, VMD_CHANNELS, History
 from firmware_bridge import Status
 
 _FRESH_ROWS = 30
@@ -94,7 +93,7 @@ class Forecaster:
         """Smoothed series in the training cells' Ah. Unless all channels are fresh, all are NaN."""
         names = self.description.inputs.channels
         if (lacking := set(names) - history.channels.keys()) and lacking <= set(VMD_CHANNELS):
-            from edge_rul.features.fade_modes import with_fade_channels  # needs Numba
+            from edge_rul.health.fade_modes import with_fade_channels  # needs Numba
 
             history = with_fade_channels(history)
         series = smoothed(history, names)

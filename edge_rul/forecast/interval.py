@@ -7,7 +7,7 @@ import numpy as np
 
 from calibrate import conformal_quantile, supported_coverage
 from edge_rul.arrays import Array
-from edge_rul.features.encoding import CAPACITY_WIDTH, SEQUENCE_WIDTH
+from edge_rul.forecast.encoding import CAPACITY_WIDTH, SEQUENCE_WIDTH
 
 _KNOTS = np.array([0.0, 0.15, 0.35, 0.6, 0.85, 1.0])  # predicted shares of life left
 _FEW_UNITS = 3

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from edge_rul.data.history import History
-from edge_rul.features.records import CycleRecord
 from edge_rul.forecast.estimate import Estimate
 from edge_rul.forecast.forecaster import Forecaster
+from edge_rul.health.records import CycleRecord
+from edge_rul.history import History
 
 _RECENT_USE_S = 60 * 86400.0
 _FIELDS = ("cycle", "age_cycles", "capacity_ah", "elapsed_s")

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from edge_rul.arrays import Array
-from edge_rul.data.history import History, running_median
 from edge_rul.errors import EdgeRulError
 from edge_rul.forecast.estimate import Estimate
+from edge_rul.history import History, running_median
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from edge_rul.features.encoding import CAPACITY_WIDTH, CHANNEL_WIDTH, SEQUENCE_WIDTH
+from edge_rul.forecast.encoding import CAPACITY_WIDTH, CHANNEL_WIDTH, SEQUENCE_WIDTH
 from edge_rul.models import readers
 from edge_rul.models.layers import Dense
-from edge_rul.models.rvm_head import RvmHead
+from edge_rul.papers.sae_vmd_rvm.head import RvmHead
 
 READERS = {
     "cnn-lstm-attention": readers.CnnLstmAttention,

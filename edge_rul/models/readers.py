@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from edge_rul.features.encoding import SEQUENCE_WIDTH, STEPS
+from edge_rul.forecast.encoding import SEQUENCE_WIDTH, STEPS
 from edge_rul.models.layers import Attention, Dense, Lstm
 
 WIDTH = 16

@@ -48,7 +48,7 @@ class Model:
 def build_network(description: dict[str, Any]) -> Any:
     require("torch")
     from edge_rul.models.life_network import LifeNetwork
-    from edge_rul.models.masked_transfer import SohNetwork
+    from edge_rul.papers.masked_transfer.network import SohNetwork
 
     if description["architecture"] == SOH_ARCHITECTURE:
         return SohNetwork()

@@ -9,8 +9,8 @@ from tempfile import TemporaryDirectory
 
 from calibrate import CalibrationError, fit_gain
 from edge_rul.errors import EdgeRulError
-from edge_rul.features.records import PackOptions
-from edge_rul.forecast.predict import ModelLike
+from edge_rul.health.records import PackOptions
+from edge_rul.models.predict import ModelLike
 from edge_rul.monitor.monitor import Monitor
 from firmware_bridge import Reading
 from firmware_bridge.checks import Check, link_checks

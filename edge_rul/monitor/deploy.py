@@ -8,7 +8,7 @@ from typing import Any
 from urllib.parse import quote
 
 from edge_rul.errors import EdgeRulError
-from edge_rul.forecast.loading import locate
+from edge_rul.models.loading import locate
 from export import read_bundle
 from export.bundle import BUNDLE_FORMAT
 from export.flash import Device, Release, flash_release

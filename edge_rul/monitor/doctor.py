@@ -15,11 +15,11 @@ from typing import Any
 
 from edge_rul.errors import EdgeRulError
 from edge_rul.features.decomposition import IncrementalVmd
-from edge_rul.features.extractor import FeatureExtractor
-from edge_rul.features.records import PackOptions
 from edge_rul.forecast.ledger import Ledger
-from edge_rul.forecast.loading import STARTER, load
-from edge_rul.forecast.predict import prepare
+from edge_rul.health.extractor import FeatureExtractor
+from edge_rul.health.records import PackOptions
+from edge_rul.models.loading import STARTER, load
+from edge_rul.models.predict import prepare
 from edge_rul.simulate.pack import SimulatedPack
 from export import ExportError
 from firmware_bridge.checks import Check

@@ -4,9 +4,9 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
-from edge_rul.data.folders import read_log
-from edge_rul.data.options import ReadOptions
-from edge_rul.data.samples import Samples
+from edge_rul.files.folders import read_log
+from edge_rul.files.options import ReadOptions
+from edge_rul.samples import Samples
 from firmware_bridge import Reading, open_source
 from firmware_bridge.sources import Source
 from firmware_bridge.sources.recording import is_recording

@@ -13,17 +13,17 @@ from typing import Any
 
 import numpy as np
 
-from edge_rul.data.options import ReadOptions
-from edge_rul.data.samples import Samples
 from edge_rul.errors import EdgeRulError
-from edge_rul.features.extractor import FeatureExtractor
-from edge_rul.features.records import CycleRecord, PackOptions
+from edge_rul.files.options import ReadOptions
 from edge_rul.forecast.estimate import Estimate
 from edge_rul.forecast.ledger import Ledger
-from edge_rul.forecast.predict import ModelLike, prepare
+from edge_rul.health.extractor import FeatureExtractor
+from edge_rul.health.records import CycleRecord, PackOptions
+from edge_rul.models.predict import ModelLike, prepare
 from edge_rul.monitor.feeds import Feed, open_feed
 from edge_rul.monitor.state import StateStore
 from edge_rul.monitor.watchdog import notify
+from edge_rul.samples import Samples
 from firmware_bridge import Reading, Status, open_sink
 from firmware_bridge.checks import ReadingChecks
 

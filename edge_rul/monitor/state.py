@@ -17,9 +17,9 @@ from typing import Any
 
 import numpy as np
 
-from edge_rul.data.writing import write_csv
 from edge_rul.errors import EdgeRulError
-from edge_rul.features.records import CycleRecord
+from edge_rul.files.csv_output import write_csv
+from edge_rul.health.records import CycleRecord
 
 _log = logging.getLogger(__name__)
 

@@ -1,1 +1,1 @@
-"""The five published methods' experiments, as published and causal. Only here may a future leak."""
+"""Keeps the released path `edge_rul.reproduce.command.reproduce`. The code is in `papers`."""

@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from edge_rul.arrays import Array
-from edge_rul.data.history import SIMULATED_PREFIX
-from edge_rul.data.samples import Samples
 from edge_rul.errors import EdgeRulError
+from edge_rul.history import SIMULATED_PREFIX
+from edge_rul.samples import Samples
 from edge_rul.simulate.ageing import simulated_soh
 from edge_rul.simulate.circuit import CHEMISTRIES, open_circuit, run_cycle
-from export.folder import write_file
+from edge_rul.storage import write_file
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from itertools import islice
 from typing import Any
 
 from edge_rul.cycles.counting import JUMP, LABELLED_GAP_S
-from edge_rul.data.samples import Samples
+from edge_rul.samples import Samples
 from edge_rul.simulate.pack import SimulatedPack
 from firmware_bridge import Reading
 from firmware_bridge.protocols import can_codec, codec_class

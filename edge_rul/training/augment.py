@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from edge_rul.data.history import History
-from edge_rul.features.perturbation import perturbed
+from edge_rul.history import History
 from edge_rul.models.descent import seeded
-from edge_rul.models.vae_gan import generate_curves
 from edge_rul.training.examples import TrainingCell
+from edge_rul.training.perturbation import perturbed
+from edge_rul.training.vae_gan import generate_curves
 
 _POINTS = 128
 _CURVES_PER_MEMBER = 10

@@ -5,10 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from edge_rul.data.columns import CHARGE_CHANNELS
-from edge_rul.data.history import MEDIAN_CYCLES, History
 from edge_rul.errors import EdgeRulError
 from edge_rul.forecast.training_range import start_ah
+from edge_rul.history import CHARGE_CHANNELS, MEDIAN_CYCLES, History
 from edge_rul.training.examples import TrainingCell
 
 _log = logging.getLogger(__name__)

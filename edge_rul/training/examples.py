@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from edge_rul.arrays import Array
-from edge_rul.data.history import MEDIAN_CYCLES, History, running_median
-from edge_rul.features.encoding import Encoder, smoothed
+from edge_rul.forecast.encoding import Encoder, smoothed
 from edge_rul.forecast.training_range import start_ah
+from edge_rul.history import MEDIAN_CYCLES, History, running_median
 
 _CALIBRATION_SHARES = np.array([0.02, *np.arange(0.05, 0.96, 0.05)])
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from edge_rul.errors import EdgeRulError, require
 from edge_rul.forecast.description import Description
-from edge_rul.forecast.loading import AnyDescription, locate, parse_description
+from edge_rul.models.loading import AnyDescription, locate, parse_description
 from edge_rul.models.store import MODEL_FORMAT, Model, load_model
 from edge_rul.training.calibration import calibrated, member_outputs
 from export import Bundle, open_runtime, write_bundle

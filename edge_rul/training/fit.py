@@ -1,6 +1,6 @@
 """Training cells to a calibrated model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import count
 
@@ -9,8 +9,9 @@ import numpy as np
 from edge_rul.forecast.description import Description
 from edge_rul.forecast.training_range import TrainingRange
 from edge_rul.models.descent import seeded
-from edge_rul.models.rvm_head import RvmHead
 from edge_rul.models.store import Model, build_network
+from edge_rul.papers.sae_vmd_rvm.head import RvmHead
+from edge_rul.progress import Progress
 from edge_rul.training.calibration import calibrated, member_outputs
 from edge_rul.training.examples import (
     Sampling,
@@ -21,7 +22,6 @@ from edge_rul.training.examples import (
 )
 from edge_rul.training.optimise import optimise
 
-Progress = Callable[[int, int], None]
 _LEARNING_RATE = 4e-3
 _FINE_TUNING_RATE = 1e-3
 

@@ -5,8 +5,8 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from edge_rul.data.columns import CHANNELS
 from edge_rul.errors import EdgeRulError
+from edge_rul.history import CHANNELS
 from edge_rul.models.store import ARCHITECTURES
 
 AUGMENTATIONS = ("app", "vae-gan")

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edge_rul.data.history import History
-from edge_rul.features.cells import read_cells
 from edge_rul.forecast.description import Description
-from edge_rul.forecast.loading import STARTER_FOLDER
+from edge_rul.health.cells import read_cells
+from edge_rul.history import History
+from edge_rul.models.loading import STARTER_FOLDER
 from edge_rul.models.store import ARCHITECTURES, Model
 from edge_rul.training.examples import Sampling, TrainingCell
 from edge_rul.training.exporting import make_bundle

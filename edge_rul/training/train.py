@@ -2,33 +2,32 @@
 
 import logging
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from edge_rul.data.columns import VMD_CHANNELS
-from edge_rul.data.folders import Paths
-from edge_rul.data.history import SIMULATED_PREFIX, History
-from edge_rul.data.options import ReadOptions
 from edge_rul.errors import EdgeRulError, require
-from edge_rul.features.cells import Cell, read_cells
-from edge_rul.features.fade_modes import with_fade_channels
-from edge_rul.features.fusion import Fusion
-from edge_rul.features.health_indicator import INDICATOR_CHANNELS, parameters_of, with_indicator
-from edge_rul.features.partial_charge import PartialChargeModel
-from edge_rul.features.selection import grey_relational_grades
+from edge_rul.files.folders import Paths
+from edge_rul.files.options import ReadOptions
 from edge_rul.forecast.description import Description
-from edge_rul.forecast.loading import AnyDescription, locate, parse_description
 from edge_rul.forecast.training_range import start_ah
+from edge_rul.health.cells import Cell, read_cells
+from edge_rul.health.fade_modes import with_fade_channels
+from edge_rul.health.partial_charge import PartialChargeModel
+from edge_rul.history import SIMULATED_PREFIX, VMD_CHANNELS, History
+from edge_rul.models.loading import AnyDescription, locate, parse_description
 from edge_rul.models.store import ARCHITECTURES, MODEL_FORMAT, SOH_ARCHITECTURE, Model, load_model
+from edge_rul.papers.sae_vmd_rvm.fusion import Fusion
+from edge_rul.papers.sae_vmd_rvm.indicator import INDICATOR_CHANNELS, parameters_of, with_indicator
+from edge_rul.papers.selection import grey_relational_grades
+from edge_rul.progress import Progress
 from edge_rul.training.cohort import choose_channels, usable_histories, with_folds
 from edge_rul.training.settings import TrainSettings
 
 _log = logging.getLogger(__name__)
 
-Progress = Callable[[int, int], None]
 _MEMBERS = 5
 
 
@@ -57,7 +56,7 @@ def _parent(settings: TrainSettings, cells: Sequence[Cell]) -> Model | None:
 
 def _fused(cells: Sequence[Cell], settings: TrainSettings) -> Fusion:
     from edge_rul.models.descent import seeded
-    from edge_rul.models.sparse_autoencoder import fit_fusion
+    from edge_rul.papers.sae_vmd_rvm.autoencoder import fit_fusion
 
     parameters = np.concatenate([parameters_of(cell) for cell in cells])
     with seeded(settings.seed):
@@ -79,9 +78,9 @@ def train_cells(
     cells: Sequence[Cell], settings: TrainSettings, progress: Progress | None = None
 ) -> Model:
     require("torch")
+    from edge_rul.papers.masked_transfer.training import train_soh
     from edge_rul.training.augment import augmented
     from edge_rul.training.fit import Recipe, fit
-    from edge_rul.training.soh import train_soh
 
     eol_ah, parent = settings.threshold_ah, _parent(settings, cells)
     architecture = (

@@ -10,7 +10,7 @@ from export import ExportError, open_runtime, read_bundle, write_bundle
 
 @pytest.fixture
 def bundle_path(tmp_path):
-    from edge_rul.forecast.loading import locate
+    from edge_rul.models.loading import locate
 
     return shutil.copytree(locate("starter"), tmp_path / "bundle")
 

@@ -14,7 +14,7 @@ from unittest.mock import MagicMock
 import numpy as np
 import pytest
 
-from edge_rul.forecast.loading import locate
+from edge_rul.models.loading import locate
 from export import ExportError, open_runtime, read_bundle
 from export.onnx_runtime import OnnxRuntime
 

@@ -1,0 +1,51 @@
+"""`edge-rul bench`."""
+
+from typing import Any
+
+import click
+
+import edge_rul
+from edge_rul.cli import options, output
+
+
+@click.command(
+    epilog=options.examples(
+        "bench --source auto:///dev/ttyUSB0 --rated-ah 100",
+        "bench bundle --source jk:///dev/ttyUSB0 --record session.jsonl",
+    )
+)
+@click.argument("bundle", default="starter")
+@click.option("--source", required=True, metavar="URL", help="The BMS, as for `run`.")
+@click.option("--publish", multiple=True, metavar="URL", help="As for `run`.")
+@click.option("--duration-s", type=options.POSITIVE, default=60.0)
+@click.option(
+    "--record",
+    type=click.Path(),
+    help="A new file for the readings; replay:// plays it back exactly.",
+)
+@click.option(
+    "--reference-current-a",
+    type=float,
+    help="A meter's reading of a steady current, to find the sensor's gain.",
+)
+@options.pack
+@options.as_json
+def bench(bundle: str, source: str, publish: tuple[str, ...], as_json: bool, **values: Any) -> None:
+    """Watch a connected BMS, and test the link. Exits with 1 if a check fails."""
+    from rich.console import Console
+    from rich.live import Live
+
+    from edge_rul.cli.bench_view import view
+
+    session = edge_rul.Bench(
+        bundle,
+        source,
+        publish,
+        pack=options.pack_options(values),
+        record=values["record"],
+        reference_current_a=values["reference_current_a"],
+    )
+    live = Live(console=Console(stderr=True, quiet=as_json), get_renderable=lambda: view(session))
+    with session, live, output.stopping_on_signals(session.monitor.stop):
+        checks = session.run(values["duration_s"])
+    output.report_checks(checks, as_json)

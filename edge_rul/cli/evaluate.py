@@ -1,0 +1,62 @@
+"""`edge-rul evaluate`."""
+
+import logging
+from typing import Any
+
+import click
+
+import edge_rul
+from edge_rul.cli import options, output
+
+_log = logging.getLogger(__name__)
+
+
+@click.command(
+    epilog=options.examples(
+        "evaluate bundle test.csv --baseline-data fleet.csv --report report.html"
+    )
+)
+@click.argument("model", metavar="MODEL_OR_BUNDLE")
+@options.data
+@click.option("--report", type=click.Path(), help="Write one self-contained HTML page.")
+@click.option(
+    "--baseline-data",
+    multiple=True,
+    type=click.Path(),
+    help="The model's training data, for the trees to learn from.",
+)
+@options.starter_eol
+@options.runtime
+@options.reading
+@options.pack
+@options.as_json
+def evaluate(
+    model: str, data: tuple[str, ...], report: str | None, as_json: bool, **values: Any
+) -> None:
+    """Measure error and coverage on finished cells, beside the baselines."""
+    with output.progress_bar("Evaluating"):
+        evaluation = edge_rul.evaluate(
+            edge_rul.load(model, values["runtime"]).with_eol(values["eol"]),
+            data,
+            baseline_data=values["baseline_data"],
+            options=options.read_options(values),
+            pack=options.pack_options(values),
+        )
+    for note in evaluation.notes:
+        _log.info("%s", note)
+    if report:
+        edge_rul.write_report(evaluation, report)
+    if as_json:
+        for row in evaluation.scores:
+            output.emit(row)
+        return
+    rows = []
+    for row in evaluation.scores:
+        percents = [part["life_error_percent"] for part in (row, *row["stages"].values())]
+        percents += [row["coverage"] and 100 * row["coverage"], row["width_percent"]]
+        rows.append(
+            [row["method"], row["cells"], *(None if p is None else f"{p:.1f}%" for p in percents)]
+        )
+    output.table(
+        ("method", "cells", "life error", "early", "middle", "late", "covers", "width"), rows
+    )

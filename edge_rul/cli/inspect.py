@@ -1,0 +1,77 @@
+"""`edge-rul inspect`."""
+
+from dataclasses import asdict
+from typing import Any
+
+import click
+
+import edge_rul
+from edge_rul.cli import options, output
+
+
+def _inspect_model(path: str, plot: str | None, as_json: bool) -> None:
+    from edge_rul.forecast.description import Description
+    from edge_rul.models.loading import describe
+    from edge_rul.report import plots
+
+    description = describe(path)
+    facts = {"path": path, **description.summary()}
+    if as_json:
+        output.emit(facts)
+    else:
+        output.table(("fact", "value"), facts.items())
+    if plot and isinstance(description, Description):
+        plots.save(plots.interval_figure(description), plot)
+
+
+def _inspect_data(
+    paths: list[str], plot: str | None, as_json: bool, values: dict[str, Any]
+) -> None:
+    from edge_rul.report import plots
+
+    cells = edge_rul.read_cells(paths, options.read_options(values), options.pack_options(values))
+    for report in {id(r): r for cell in cells for r in cell.reports}.values():
+        if as_json:
+            output.emit(asdict(report))
+            continue
+        output.say(f"{report.file}: {report.format}, {report.rows:,} rows")
+        output.say(
+            "  " + ", ".join(f"{name} = {header!r}" for name, header in report.columns.items())
+        )
+        for note in report.notes:
+            output.say(f"  {note}")
+    keys = ("cell", "cycles", "with_capacity", "first_ah", "last_ah", "fade")
+    rows = []
+    for cell in cells:
+        known_ah = cell.history.measured().capacity_ah.tolist()
+        ends_ah = (known_ah[0], known_ah[-1]) if known_ah else (None, None)
+        rows.append(
+            (cell.name, len(cell.history), len(known_ah), *ends_ah, output.sparkline(known_ah))
+        )
+    if as_json:
+        for row in rows:
+            output.emit(dict(zip(keys[:-1], row, strict=False)))
+    else:
+        output.table(keys, rows)
+    if plot:
+        plots.save(plots.cells_figure(cells), plot)
+
+
+@click.command(epilog=options.examples("inspect cell_7/ --plot cell_7.png", "inspect starter"))
+@options.data
+@click.option(
+    "--plot",
+    type=click.Path(),
+    help="Draw fade and IC curves, or a model's interval, to this file.",
+)
+@options.reading
+@options.pack
+@options.as_json
+def inspect(data: tuple[str, ...], plot: str | None, as_json: bool, **values: Any) -> None:
+    """Show what was understood of files, a model or a bundle."""
+    from edge_rul.models.loading import is_model
+
+    for path in filter(is_model, data):
+        _inspect_model(path, plot, as_json)
+    if files := [path for path in data if not is_model(path)]:
+        _inspect_data(files, plot, as_json, values)

@@ -1,0 +1,53 @@
+"""`edge-rul run`."""
+
+from typing import Any
+
+import click
+
+import edge_rul
+from edge_rul.cli import options, output
+from edge_rul.cli.run_settings import monitor_settings
+
+
+@click.command(
+    epilog=options.examples(
+        "run bundle --source jbd:///dev/ttyUSB0 --publish can://socketcan/can0 --state state",
+        "run starter --rated-ah 100 --source replay://log.csv --state state",
+        "run bundle --config run.toml",
+    )
+)
+@click.argument("bundle")
+@monitor_settings
+@click.option(
+    "--state", required=True, type=click.Path(), help="The folder that keeps the pack's history."
+)
+@click.option("--duration-s", type=options.POSITIVE, help="Stop after this long.")
+@options.reading
+@options.as_json
+def run(bundle: str, source: str | None, state: str, as_json: bool, **values: Any) -> None:
+    """Monitor a live pack, and publish its remaining life."""
+    if source is None:
+        raise click.UsageError("Missing option '--source'.")
+
+    def show(estimate: "edge_rul.Estimate") -> None:
+        if as_json:
+            output.emit(estimate.to_json())
+        else:
+            capacity = f"{estimate.capacity_ah:.4g} Ah, " if estimate.capacity_ah else ""
+            output.say(
+                f"cycle {estimate.cycle}: {capacity}{estimate.status}: {estimate.in_words()}"
+            )
+
+    monitor = edge_rul.Monitor(
+        edge_rul.load(bundle, values["runtime"]).with_eol(values["eol"]),
+        source,
+        state,
+        values["publish"],
+        cell=values["cell"],
+        pack=options.pack_options(values),
+        options=options.read_options(values),
+        stale_after_s=values["stale_after_s"],
+        on_estimate=show,
+    )
+    with monitor, output.stopping_on_signals(monitor.stop):
+        monitor.run(values["duration_s"])

@@ -1,0 +1,98 @@
+"""`edge-rul simulate`."""
+
+import math
+from dataclasses import asdict
+from typing import Any
+
+import click
+
+import edge_rul
+from edge_rul.cli import options, output
+
+
+@click.command(
+    epilog=options.examples(
+        "simulate --protocol daly",
+        "simulate --recording cell.csv --speed 0",
+        "simulate --can 'can://socketcan/vcan0?protocol=pylontech'",
+        "simulate --fleet 12 --out fleet",
+    )
+)
+@click.option("--protocol", default="jbd", help="The serial protocol to serve on a pty.")
+@click.option(
+    "--can", metavar="URL", help="Serve on this CAN bus instead; written as for --source."
+)
+@click.option("--recording", type=click.Path(), help="Serve this log, not a simulated pack.")
+@click.option("--cell", help="Which cell of the recording.")
+@click.option(
+    "--speed",
+    type=click.FloatRange(0),
+    default=3600.0,
+    help="Simulated seconds per second; 0 is as fast as it is read.",
+)
+@click.option(
+    "--fleet",
+    type=click.IntRange(1, 1000),
+    help="Write this many cells' logs to --out, and serve nothing.",
+)
+@click.option("--out", type=click.Path(), default="fleet")
+@click.option("--cycles", type=click.IntRange(1), help="Stop the simulated pack after this many.")
+@click.option("--seed", type=click.IntRange(0), default=0)
+@click.option("--series-cells", type=click.IntRange(1, 512), default=4)
+@click.option("--rated-ah", type=click.FloatRange(0.01, 2000), default=20.0)
+@click.option("--chemistry", type=click.Choice(["ncm", "lco", "lfp"]), default="ncm")
+@click.option(
+    "--life-cycles", type=click.FloatRange(20, 20_000), default=200.0, help="A typical cell's life."
+)
+@click.option(
+    "--soc-window",
+    type=(float, float),
+    default=(0.0, 1.0),
+    help="The SOC that each cycle runs between.",
+)
+@options.reading
+@options.as_json
+def simulate(speed: float, as_json: bool, **values: Any) -> None:
+    """Serve a simulated pack or a recording as a virtual BMS."""
+    from edge_rul.files.folders import read_log
+    from edge_rul.simulate import serving
+    from edge_rul.simulate.pack import write_fleet
+
+    def show(row: dict[str, Any], words: str) -> None:
+        if as_json:
+            output.emit({**row, "simulated": not values["recording"]})
+        else:
+            output.say(words)
+
+    names = ("seed", "series_cells", "rated_ah", "chemistry", "life_cycles", "soc_window")
+    pack = edge_rul.SimulatedPack(**{name: values[name] for name in names})
+    if values["fleet"]:
+        for path in write_fleet(values["out"], values["fleet"], pack):
+            show({"path": str(path)}, f"Wrote simulated cell {path}")
+        return
+    readings = serving.pack_readings(pack, values["cycles"])
+    if values["recording"]:
+        samples = read_log(values["recording"], values["cell"], options.read_options(values))[1]
+        readings = serving.recorded_readings(samples)
+    bms: Any = serving.virtual_bms(
+        values["can"] or values["protocol"],
+        speed if math.isfinite(speed) else None,
+        lambda m: show(
+            asdict(m),
+            f"received {m.status}: {m.rul_cycles} cycles ({m.rul_low_cycles} to "
+            f"{m.rul_high_cycles}), SOH {m.soh}",
+        ),
+    )
+    source = values["can"] or f"{values['protocol']}://{bms.port}"
+    sink = source.partition("?")[0] if values["can"] else f"serial://{bms.estimate_port}"
+    what = values["recording"] or f"a simulated {pack.rated_ah:g} Ah pack"
+    try:
+        with output.stopping_on_signals(bms.stop):
+            show(
+                {"source": source, "publish": sink},
+                f"Serving {what}. Connect with: --source {source} --publish {sink}",
+            )
+            bms.serve(readings)
+            bms.linger(3)
+    finally:
+        bms.close()

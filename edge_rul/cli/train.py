@@ -1,0 +1,65 @@
+"""`edge-rul train`."""
+
+from typing import Any
+
+import click
+
+import edge_rul
+from edge_rul.cli import options, output
+
+
+@click.command(
+    epilog=options.examples(
+        "train fleet.csv --eol-ah 0.88 --out model",
+        "train logs/ --rated-ah 1.1 --eol 0.8 --model dae-lstm --out model",
+        "train new_cells/ --rated-ah 50 --from starter --out model",
+    )
+)
+@options.data
+@click.option("--out", required=True, type=click.Path(), help="The model's folder.")
+@click.option("--eol-ah", type=float, help="The capacity at which life ends.")
+@click.option("--rated-ah", type=float, help="The cells' rated capacity.")
+@click.option("--eol", type=float, help="End of life as a share of --rated-ah.  [default: 0.8]")
+@click.option(
+    "--model",
+    metavar="NAME",
+    help=(
+        "cnn-lstm-attention (the default), dae-lstm, lstm-transformer, sae-vmd-rvm or "
+        "masked-transfer."
+    ),
+)
+@click.option("--seed", default=0, help="The same seed gives the same model.")
+@click.option("--coverage", default=0.9, help="The interval's probability.")
+@click.option(
+    "--channel",
+    multiple=True,
+    metavar="NAME",
+    help="Use these indicators, or `none`, instead of all that the cells have.",
+)
+@click.option("--augment", type=click.Choice(["app", "vae-gan"]), help="Add generated fade curves.")
+@click.option("--from", "start_from", metavar="MODEL", help="Fine-tune this model, or `starter`.")
+@click.option("--steps", default=1200, help="Optimiser steps.")
+@options.reading
+@options.as_json
+def train(
+    data: tuple[str, ...], out: str, channel: tuple[str, ...], as_json: bool, **values: Any
+) -> None:
+    """Train a model on ageing tests, and calibrate its interval."""
+    names = (
+        "eol_ah",
+        "rated_ah",
+        "eol",
+        "model",
+        "seed",
+        "coverage",
+        "augment",
+        "start_from",
+        "steps",
+    )
+    channels = [name for name in channel if name != "none"] if channel else None
+    settings = edge_rul.TrainSettings(channels=channels, **{name: values[name] for name in names})
+    with output.progress_bar("Training") as progress:
+        description = edge_rul.train(
+            data, out, settings, options=options.read_options(values), progress=progress
+        )
+    output.written(out, description, as_json)

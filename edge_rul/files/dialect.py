@@ -1,0 +1,111 @@
+"""Delimited text in any encoding and with any separator."""
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Iterator
+from itertools import chain, islice
+from typing import IO
+
+from edge_rul.errors import EdgeRulError
+from edge_rul.files.options import MAX_FILE_BYTES, MAX_LINE_CHARS, ReadOptions
+from edge_rul.files.table import HEADER_SEARCH_ROWS, Table, find_header, table_from_rows
+
+_DELIMITERS = ",;\t| "
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_BLOCK_CHARS = 2**18
+# Surrogates are how bytes that are not UTF-8 arrive; see `_lines`.
+_NOT_UTF8 = re.compile("[\udc80-\udcff]+")
+
+
+def _encoding(name: str, start: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding
+    if b"\0" not in start:
+        return "utf-8-sig"
+    even, odd = start[0::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 40:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    if b"\n" in start and not re.search(rb"[\x01-\x08\x0e-\x19]", start):
+        return "utf-8-sig"  # a logger that lost power leaves zeros
+    raise EdgeRulError(
+        f"{name} is a binary file of an unknown kind. Export it from the cycler as text or Excel."
+    )
+
+
+def _as_windows(match: re.Match[str]) -> str:
+    return match[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace")
+
+
+def _lines(name: str, text: IO[str], notes: list[str]) -> Iterator[list[str]]:
+    note = "not UTF-8: read as Windows-1252 (for another code page, give --encoding)"
+    rest, count, size = "", 0, 0
+    while block := text.read(_BLOCK_CHARS):
+        if not block.isascii() and _NOT_UTF8.search(block):
+            block = _NOT_UTF8.sub(_as_windows, block)
+            notes += [note] * (note not in notes)
+        *lines, rest = (rest + block.replace("\0", "").replace("\x1a", "")).split("\n")
+        count += len(lines)
+        size += len(block)
+        if len(rest) > MAX_LINE_CHARS:
+            raise EdgeRulError(
+                f"{name}, line {count + 1}: over {MAX_LINE_CHARS:,} characters. Is this a table?"
+            )
+        if size > MAX_FILE_BYTES:
+            raise EdgeRulError(f"{name} unpacks to over {MAX_FILE_BYTES >> 30} GiB. Split it.")
+        yield lines
+    yield [rest]
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        return line.split()
+    try:
+        return next(csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        return [line]
+
+
+def _rows(name: str, lines: Iterator[str], delimiter: str) -> Iterator[list[str]]:
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+    try:
+        yield from map(str.split, lines) if delimiter == " " else reader
+    except csv.Error as error:
+        raise EdgeRulError(
+            f"{name}, about {reader.line_num} lines below the header: {error}. "
+            "Look for a stray quotation mark there or above."
+        ) from error
+
+
+def read_text(name: str, stream: IO[bytes], options: ReadOptions) -> Table:
+    encoding = options.encoding or _encoding(name, stream.read(4096))
+    stream.seek(0)
+    notes: list[str] = []
+    try:
+        errors = "surrogateescape" if encoding == "utf-8-sig" else "strict"
+        text = io.TextIOWrapper(stream, encoding, errors)
+    except LookupError as error:
+        raise EdgeRulError(f"--encoding {encoding}: unknown. Try cp1252 or gbk.") from error
+    lines = chain.from_iterable(_lines(name, text, notes))
+    head = [line.removeprefix("\ufeff") for line in islice(lines, HEADER_SEARCH_ROWS)]
+    ranking = {}
+    for delimiter in _DELIMITERS:
+        rows = [_split(line, delimiter) for line in head]
+        score, index = find_header(rows, options)
+        fitting = sum(len(row) == len(rows[index]) > 1 for row in rows[index + 1 :])
+        ranking[delimiter] = (score * (fitting > 0 or delimiter != " "), fitting, index)
+    delimiter = max(ranking, key=lambda d: ranking[d][:2])
+    # Titles are free text, so only the rows below the header are held to CSV's quoting.
+    below = ranking[delimiter][2] + 1
+    rows_above = [_split(line, delimiter) for line in head[:below]]
+    body = _rows(name, chain(head[below:], lines), delimiter)
+    table = table_from_rows(name, "text", chain(rows_above, body), options, notes)
+    table.delimiter = delimiter
+    return table

@@ -1,0 +1,99 @@
+"""The files of one cell as one log, in time order and without repeats."""
+
+import re
+from dataclasses import fields
+from itertools import pairwise
+
+import numpy as np
+
+from edge_rul.errors import EdgeRulError
+from edge_rul.files.one_file import CellData
+from edge_rul.samples import Samples
+
+
+def natural_key(text: str) -> list[tuple[int, int | str]]:
+    return [(0, int(p)) if p.isdecimal() else (1, p.casefold()) for p in re.split(r"(\d+)", text)]
+
+
+def _samples(part: CellData) -> Samples:
+    assert isinstance(part.data, Samples)
+    return part.data
+
+
+def drop_repeats(parts: list[CellData]) -> list[CellData]:
+    """Drops each log that another repeats or continues from the same first row."""
+    kept: list[CellData] = []
+    for part in sorted(parts, key=lambda p: (-len(_samples(p)), p.reports[0].file)):
+        ours = _samples(part)
+        for other in kept:
+            theirs = _samples(other)[: len(ours)]
+            if all(np.array_equal(vars(ours)[n], vars(theirs)[n]) for n in ("time_s", "voltage_v")):
+                part.reports[0].notes.append(f"dropped: it repeats {other.reports[0].file}")
+                other.reports = other.reports + part.reports
+                break
+        else:
+            kept.append(part)
+    return sorted(kept, key=lambda p: natural_key(p.reports[0].file))
+
+
+def _schedules(parts: list[CellData]) -> list[list[tuple[float, CellData]]]:
+    """Each order in which, by their dates or else their clocks, no two logs overlap."""
+    forms = set.intersection(*(set(part.starts_s) for part in parts))
+    options = [[part.starts_s[form] for part in parts] for form in sorted(forms)]
+    if not forms and all(len(set(part.starts_s.values())) == 1 for part in parts):
+        options = [[min(part.starts_s.values()) for part in parts]]
+    schedules = []
+    for starts_s in options or [[float(_samples(part).time_s[0]) for part in parts]]:
+        schedule = sorted(zip(starts_s, parts, strict=True), key=lambda item: item[0])
+        slack_s = 3700 if options else 0  # summer time moves a cycler's clock by an hour
+        if all(
+            a_s + max(np.ptp(_samples(a).time_s) - slack_s, 1e-9) <= b_s
+            for (a_s, a), (b_s, _) in pairwise(schedule)
+        ):
+            schedules.append(schedule)
+    return schedules
+
+
+def follow_each_other(parts: list[CellData]) -> bool:
+    return bool(_schedules(parts))
+
+
+def join(cell: str, parts: list[CellData]) -> CellData:
+    if len(parts) == 1:
+        return CellData(cell, parts[0].data, parts[0].reports)
+    schedules = _schedules(parts)
+    files = ", ".join(part.reports[0].file for part in parts[:3])
+    if len({tuple(id(part) for _, part in schedule) for schedule in schedules}) > 1:
+        raise EdgeRulError(
+            f"{files}: their order depends on whether dates give the day or the month first. "
+            "Give --time-format, such as '%d/%m/%Y %H:%M:%S'."
+        )
+    if not schedules and all(part.starts_s for part in parts):
+        raise EdgeRulError(
+            f"{files}: these overlap in time, so they cannot all be cell {cell!r}. "
+            "Remove the extra export, or add --cells per-file."
+        )
+    schedule = schedules[0] if schedules else [(0.0, part) for part in parts]
+    logs = [_samples(part) for _, part in schedule]
+    end_s, last_cycle = -np.inf, -np.inf
+    for (start_s, _), log in zip(schedule, logs, strict=True):
+        log.time_s = log.time_s - log.time_s[0] + max(start_s, end_s)
+        continues = log.time_s[0] - end_s < 120
+        end_s = log.time_s[-1]
+        if log.cycle is not None:
+            if log.cycle[0] < last_cycle or (
+                log.cycle[0] == last_cycle and not (continues and log.cycle[0] > 1)
+            ):
+                log.cycle = log.cycle - log.cycle[0] + last_cycle + 1
+            last_cycle = log.cycle[-1]
+    columns = {}
+    for name in (f.name for f in fields(Samples)):
+        present = [column for log in logs if (column := getattr(log, name)) is not None]
+        if present and len({column.shape[1:] for column in present}) == 1:
+            blanks = (np.full((len(log), *present[0].shape[1:]), np.nan) for log in logs)
+            pairs = zip((getattr(log, name) for log in logs), blanks, strict=True)
+            columns[name] = np.concatenate([blank if c is None else c for c, blank in pairs])
+    reports = [report for _, part in schedule for report in part.reports]
+    order = "time" if schedules else "name, as they have no dates"
+    reports[0].notes.append(f"joined {len(parts)} files as cell {cell!r}, in order of {order}")
+    return CellData(cell, Samples(**columns), reports)

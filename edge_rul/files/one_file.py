@@ -1,0 +1,83 @@
+"""One file as the cells that it holds."""
+
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from edge_rul.errors import EdgeRulError
+from edge_rul.files.columns import check_options
+from edge_rul.files.history_table import CycleTable, to_cycle_table
+from edge_rul.files.opening import open_table
+from edge_rul.files.options import ReadOptions
+from edge_rul.files.parsing import parse
+from edge_rul.files.sample_log import to_samples
+from edge_rul.samples import Samples
+
+FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+@dataclass
+class FileReport:
+    """What was understood of a file, and what was dropped or mended."""
+
+    file: str
+    format: str = "skipped"
+    rows: int = 0
+    columns: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+
+@dataclass
+class CellData:
+    """One cell's data. `named` means that the file's content gave the name."""
+
+    cell: str
+    data: Samples | CycleTable
+    reports: list[FileReport]
+    named: bool = False
+    starts_s: dict[str, float] = field(default_factory=dict)
+
+
+def _file_cell(path: Path) -> str:
+    name = re.sub(r"\.gz$", "", path.name, flags=re.IGNORECASE)
+    return re.sub(r"(\.bdf)?\.([a-z]\w{1,6}|\d{3})$", "", name, flags=re.IGNORECASE) or name
+
+
+def read_file(path: Path, options: ReadOptions) -> list[CellData]:
+    check_options(options)
+    with open_table(path, options) as table:
+        parsed = parse(table, options)
+    headers = {name: column.header for name, column in parsed.columns.items()}
+    report = FileReport(str(path), table.format, len(parsed.lines), headers, table.notes)
+    named = "cell" in parsed.values or table.cell is not None
+    groups: dict[str, np.ndarray | None] = {table.cell or _file_cell(path): None}
+    if "cell" in parsed.values:
+        codes = parsed.values.pop("cell")
+        order = np.argsort(codes, kind="stable")
+        labels = list(parsed.labels["cell"])
+        parts = np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
+        groups = {labels[codes[rows[0]]]: rows for rows in parts}
+        if (blank := groups.pop("", None)) is not None:
+            measured = parsed.values["voltage_v" if parsed.is_log else "capacity_ah"][blank]
+            if len(filled := blank[~np.isnan(measured)]):
+                raise EdgeRulError(
+                    f"{parsed.place('cell', filled[0])}: the row names no cell. Fill it in."
+                )
+    cells = []
+    for name, rows in groups.items():
+        if name.startswith(tuple(f"'{start}" for start in FORMULA_STARTS)):
+            name = name[1:]  # the guard that keeps a name from being a spreadsheet formula
+        data: Samples | CycleTable
+        if parsed.is_log:
+            values = (
+                parsed.values if rows is None else {n: v[rows] for n, v in parsed.values.items()}
+            )
+            data = to_samples(parsed, values, options)
+        else:
+            data = to_cycle_table(parsed, name, np.arange(report.rows) if rows is None else rows)
+        cells.append(CellData(name, data, [report], named, parsed.starts_s))
+    if not cells:
+        raise EdgeRulError(f"{path} has a header but no data. Export it again.")
+    return cells

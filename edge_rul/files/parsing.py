@@ -1,0 +1,191 @@
+"""A table's recognised columns, parsed into arrays in our units."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from edge_rul.arrays import Array
+from edge_rul.errors import EdgeRulError
+from edge_rul.files.columns import Column, recognise
+from edge_rul.files.numbers import decimal_marks, parse_numbers
+from edge_rul.files.options import ReadOptions
+from edge_rul.files.table import Chunk, Table
+from edge_rul.files.times import TimeParser
+from edge_rul.history import CHANNELS
+
+_LOG_NEEDS = ("time_s", "voltage_v", "current_a")
+_TABLE_NEEDS = ("cycle", "capacity_ah")
+_LOG_USES = ("cell", "cycle", "step", "state", "soc", "temperature_c", "after_gap")
+_COUNTERS = ("charge_ah", "discharge_ah")
+_TABLE_USES = ("cell", "complete", "age_cycles", *_COUNTERS, *CHANNELS)
+_TEXT_FIELDS = ("cell", "step", "state", "complete")
+_EXACT_FIELDS = ("time_s", "current_a", *_COUNTERS)
+
+
+class UnknownColumnsError(EdgeRulError):
+    """A file has none of our columns, so in a folder it is probably not data at all."""
+
+
+@dataclass
+class Parsed:
+    """Text columns are codes into `labels`. `starts_s` is the first date under each format."""
+
+    table: Table
+    is_log: bool
+    columns: dict[str, Column]
+    values: dict[str, Array] = field(default_factory=dict)
+    labels: dict[str, dict[str, int]] = field(default_factory=dict)
+    starts_s: dict[str, float] = field(default_factory=dict)
+    lines: Array = field(default_factory=lambda: np.empty(0, np.int32))
+
+    def place(self, name: str, row: int | None = None) -> str:
+        line = "{}" if row is None else self.lines[row]
+        return f"{self.table.name}, line {line}, column {self.columns[name].header!r}"
+
+
+def _one_row_per_cycle(found: dict[str, list[Column]], chunk: Chunk) -> bool:
+    keys = [chunk.columns[found[name][0].index] for name in ("cell", "cycle") if name in found]
+    return 1 < len(chunk.lines) == len(set(zip(*keys, strict=True)))
+
+
+def _seen(table: Table) -> str:
+    return ", ".join(map(repr, table.headers[:40]))[:800]
+
+
+def _lacks(found: dict[str, list[Column]], needs: Sequence[str]) -> list[str]:
+    return [name for name in needs if name not in found]
+
+
+def _find(table: Table, options: ReadOptions) -> dict[str, list[Column]]:
+    found = recognise(table.headers, options)
+    for name in options.columns.keys() - found.keys():
+        raise EdgeRulError(
+            f"{table.name}: no column {options.columns[name]!r}. Found {_seen(table)}. "
+            "Correct --column."
+        )
+    # A bare "capacity" beside a discharge capacity may be anything, unless we exported it.
+    chosen = "capacity_ah" in options.columns or {"age_cycles", "capacity_ah"} <= found.keys()
+    if "discharge_ah" in found and not chosen:
+        found["capacity_ah"] = found["discharge_ah"]
+    if "date" in found and "time_s" not in found:
+        found["time_s"] = found.pop("date")
+    if _lacks(found, _LOG_NEEDS) and _lacks(found, _TABLE_NEEDS):
+        electrical = "voltage_v" in found or "current_a" in found
+        missing = _lacks(found, _LOG_NEEDS if electrical else _TABLE_NEEDS)
+        raise (EdgeRulError if len(found) > 1 else UnknownColumnsError)(
+            f"{table.name}: no column for {' or '.join(missing)}. Found {_seen(table)}. "
+            "A per-cycle table needs cycle and capacity_ah; a sample log needs time_s, voltage_v "
+            f"and current_a. Name yours with --column {missing[0]}=HEADER."
+        )
+    return found
+
+
+def _choose(
+    table: Table, found: dict[str, list[Column]], chunk: Chunk
+) -> tuple[bool, dict[str, Column]]:
+    per_cycle = not _lacks(found, _TABLE_NEEDS) and _one_row_per_cycle(found, chunk)
+    is_log = not _lacks(found, _LOG_NEEDS) and not per_cycle
+    if is_log:
+        wanted = [*_LOG_NEEDS, *_LOG_USES, "date", *(n for n in found if n.startswith("cell_"))]
+        wanted += _COUNTERS if all(name in found for name in _COUNTERS) else ()
+    else:
+        if "current_a" in found and "voltage_v" in found and not per_cycle:
+            raise EdgeRulError(
+                f"{table.name}: no column for time_s. Found {_seen(table)}. "
+                "Name it with --column time_s=HEADER."
+            )
+        wanted = [*_TABLE_NEEDS, *_TABLE_USES]
+    for name in (*_LOG_NEEDS, "cell", "cycle") if is_log else (*_TABLE_NEEDS, "cell"):
+        if len(found.get(name, ())) > 1:
+            raise EdgeRulError(
+                f"{table.name}: {' and '.join(repr(c.header) for c in found[name])} could each be "
+                f"{name}. Choose with --column {name}=HEADER, or rename one."
+            )
+    return is_log, {name: found[name][0] for name in wanted if name in found}
+
+
+def _is_clock_text(values: Any) -> bool:
+    first = next((v.strip() for v in values if isinstance(v, str) and v.strip()), "")
+    return ":" in first or first.count("/") == 2 or first[1:].count("-") == 2
+
+
+def _starts_s(values: Any, column: Column, options: ReadOptions) -> dict[str, float]:
+    """The first date under each possible format. Dates only order files, so none is fine too."""
+    ends: Sequence[Any] = [values[0], values[-1]]
+    with suppress(ValueError, TypeError):
+        number = float(ends[0]) * (column.scale or 1)
+        # Spreadsheets count days from 1899, and some loggers milliseconds.
+        return {
+            "": (number - 25569) * 86400
+            if number < 1e5
+            else number / (1000 if number > 1e11 else 1)
+        }
+    for given in dict.fromkeys((options.time_format, None)):
+        with suppress(EdgeRulError):
+            parser = TimeParser("", given)
+            parser.add(ends, [0, 0])
+            dates = {f: s for f, s in parser.readings().items() if f != "duration" and s[0] <= s[1]}
+            return {form.split()[0]: float(seconds[0]) for form, seconds in dates.items()}
+    return {}
+
+
+def parse(table: Table, options: ReadOptions) -> Parsed:
+    found = _find(table, options)
+    if (first := next(table.chunks, None)) is None:
+        raise EdgeRulError(f"{table.name} has a header but no whole rows. Export it again.")
+    is_log, columns = _choose(table, found, first)
+    parsed = Parsed(table, is_log, columns)
+    raw = {name: first.columns[column.index] for name, column in columns.items()}
+    names = [name for name in columns if name != "date"]
+    clock = None
+    if is_log and (
+        _is_clock_text(raw["time_s"]) or (options.time_format and "date" not in columns)
+    ):
+        clock = TimeParser(parsed.place("time_s"), options.time_format)
+        names.remove("time_s")
+    if "date" in raw:
+        parsed.starts_s = _starts_s(raw["date"], columns["date"], options)
+    texts = {
+        n: raw[n] for n in names if n not in _TEXT_FIELDS and not isinstance(raw[n], np.ndarray)
+    }
+    marks = {} if options.decimal else decimal_marks(table.name, texts, table.delimiter)
+
+    parts: dict[str, list[Array]] = {name: [] for name in names}
+    lines = []
+    for chunk in chain([first], table.chunks):
+        lines.append(np.array(chunk.lines, np.int32))
+        if clock:
+            clock.add(chunk.columns[columns["time_s"].index], chunk.lines)
+        for name in names:
+            values = chunk.columns[columns[name].index]
+            if name in _TEXT_FIELDS:
+                labels = parsed.labels.setdefault(name, {})
+                codes = {
+                    v: labels.setdefault(str(v).strip(), len(labels))
+                    for v in dict.fromkeys(values)
+                    if v == v
+                }
+                blank = 0 if len(codes) == len(set(values)) else labels.setdefault("", len(labels))
+                parts[name].append(np.array([codes.get(v, blank) for v in values], np.int32))
+                continue
+            numbers = parse_numbers(
+                values, marks.get(name, options.decimal or "."), parsed.place(name), chunk.lines
+            )
+            numbers *= columns[name].scale or 1
+            # Single precision is finer than any sensor, and halves a long log's memory.
+            exact = not is_log or name in _EXACT_FIELDS or table.format == "recording"
+            parts[name].append(numbers if exact else numbers.astype(np.float32))
+    parsed.lines = np.concatenate(lines)
+    parsed.values = {name: np.concatenate(parts.pop(name)) for name in names}
+    if clock:
+        parsed.values["time_s"] = clock.seconds()
+        if "date" not in raw:
+            dates = clock.readings().items()
+            parsed.starts_s = {
+                f.split()[0]: float(np.nanmin(s)) for f, s in dates if f != "duration"
+            }
+    return parsed

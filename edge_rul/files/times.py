@@ -1,0 +1,124 @@
+"""Times as files spell them: dates in many orders, durations and packed digits."""
+
+import re
+import warnings
+from collections.abc import Callable, Sequence
+from datetime import datetime, timezone
+from functools import partial
+
+import numpy as np
+
+from edge_rul.arrays import Array
+from edge_rul.errors import EdgeRulError
+from edge_rul.files.numbers import MISSING
+
+_DAYS = (
+    *("%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%Y%m%d", "%d.%m.%Y", "%d.%m.%y"),
+    *("%m/%d/%Y", "%d/%m/%Y", "%m/%d/%y", "%d/%m/%y", "%m-%d-%Y", "%d-%m-%Y"),
+    *("%d-%b-%y", "%d-%b-%Y", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y"),
+)
+_CLOCKS = (" %H:%M:%S", " %H:%M", " %I:%M:%S %p", " %I:%M %p", " %H:%M:%S%z", "")
+_DURATION = re.compile(r"(?:(\d+) ?d(?:ays?)? *)?(\d+):(\d\d):(\d\d(?:[.,]\d+)?)")
+_FRACTION = re.compile(r"(:\d\d:\d\d)[.,](\d+)")
+_WIDTHS = {"Y": 4, "y": 2, "m": 2, "d": 2, "H": 2, "M": 2, "S": 2}
+Parser = Callable[[str], float]
+
+
+def _duration_s(text: str) -> float:
+    if not (match := _DURATION.fullmatch(text)):
+        raise ValueError(text)
+    days, hours, minutes, seconds = (float(x.replace(",", ".")) for x in match.groups("0"))
+    return ((days * 24 + hours) * 60 + minutes) * 60 + seconds
+
+
+def _epoch_s(text: str, form: str) -> float:
+    moment = datetime.strptime(text, form)
+    return moment.replace(tzinfo=moment.tzinfo or timezone.utc).timestamp()
+
+
+def _guessed_s(form: str, text: str) -> float:
+    fraction = _FRACTION.search(text)
+    text = re.sub(r"(?<=\d)T(?=\d)|,? +", " ", _FRACTION.sub(r"\1", text))
+    return _epoch_s(text, form) + (float(f"0.{fraction[2]}") if fraction else 0)
+
+
+def _given_s(form: str, text: str) -> float:
+    if re.fullmatch(r"(%[YymdHMS])+", form):  # spreadsheets drop a leading zero
+        text = text.removesuffix(".0").zfill(sum(_WIDTHS[code] for code in form[1::2]))
+    if "%y" not in form.lower():
+        text, form = f"2000 {text}", f"%Y {form}"  # a leap year, so that 29 February reads
+    return _epoch_s(text, form)
+
+
+class TimeParser:
+    """Reads a column under every format that fits all of it, chunk by chunk."""
+
+    def __init__(self, place: str, given_format: str | None) -> None:
+        self._place = place
+        self._parsers: dict[str, Parser] = {"duration": _duration_s}
+        self._parsers.update({d + c: partial(_guessed_s, d + c) for d in _DAYS for c in _CLOCKS})
+        if given_format:
+            self._parsers = {given_format: partial(_given_s, given_format)}
+        self._parts: dict[str, list[Array]] = {form: [] for form in self._parsers}
+
+    def add(self, values: Sequence[str], lines: Sequence[int]) -> None:
+        texts = [str(value).strip() for value in values]
+        texts = ["" if text.casefold() in MISSING else text for text in texts]
+        reached = 0
+        for form in list(self._parts):
+            seconds = self._parse(form, texts)
+            if len(seconds) == len(texts):
+                self._parts[form].append(np.asarray(seconds))
+            else:
+                reached = max(reached, len(seconds))
+                del self._parts[form]
+        if not self._parts:
+            raise EdgeRulError(
+                f"{self._place.replace('{}', str(lines[reached]), 1)}: {texts[reached][:40]!r} is "
+                "not a time in the column's format. Correct it, or give --time-format."
+            )
+
+    def _parse(self, form: str, texts: list[str]) -> Sequence[float] | Array:
+        parser = self._parsers[form]
+        seconds: list[float] = []
+        try:
+            if form == "%Y-%m-%d %H:%M:%S" and parser(texts[0] or "2000-01-01 00:00:00"):
+                with warnings.catch_warnings():  # numpy reads ISO dates fifty times faster
+                    warnings.simplefilter("error")
+                    moments = np.array(texts, "datetime64[us]")
+                return np.where(np.isnat(moments), np.nan, moments.astype(np.int64) / 1e6)
+        except (ValueError, Warning):
+            pass
+        try:
+            for text in texts:
+                seconds.append(parser(text) if text else np.nan)
+        except (ValueError, re.error):
+            pass
+        return seconds
+
+    def readings(self) -> dict[str, Array]:
+        """Seconds under each format that is still possible."""
+        return {form: np.concatenate(parts) for form, parts in self._parts.items() if parts}
+
+    def seconds(self) -> Array:
+        """The column in seconds, unless day and month could be either way round and it matters."""
+        readings = self.readings()
+        spans_s = {form: np.nanmax(s) - np.nanmin(s) for form, s in readings.items()}
+        shortest = min(spans_s, key=spans_s.__getitem__)
+        # A log that runs through midnight without a break did not skip a month there.
+        unbroken = np.nanmax(np.diff(np.sort(readings[shortest])), initial=0) < 6 * 3600
+        if len(set(spans_s.values())) > 1 and not unbroken:
+            raise EdgeRulError(
+                f"{self._place.replace(', line {}', '', 1)}: day and month could be either way "
+                f"round. Give --time-format {' or '.join(map(repr, readings))}."
+            )
+        return readings[shortest]
+
+
+def looks_packed(values: Array) -> bool:
+    """Whether numbers are digits like MMDDhhmmss, which would pass for seconds."""
+    values = np.unique(values[values > 1e6][:100_000])
+    if len(values) < 100 or np.any(values % 1):
+        return False
+    hundreds = values // 100
+    return len(set(hundreds)) > 30 and (values % 100).max() < 60 and (hundreds % 100).max() < 60

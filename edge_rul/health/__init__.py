@@ -1,0 +1,1 @@
+"""A pack as it is now: capacity, resistance, series cells and use."""

@@ -1,0 +1,1 @@
+"""The five published methods, with the parts that only they use."""

@@ -1,0 +1,117 @@
+"""Ma 2023: learn a cell's own early cycles, and roll out 1,000 Monte Carlo dropout paths."""
+
+from typing import Any
+
+import numpy as np
+
+from edge_rul.papers.rollout import fit_stepper, pairs_of, reflected_density, roll_out, step_each
+from edge_rul.papers.steppers import CnnLstmStepper
+from edge_rul.papers.study import Case, Panel, Result, Row, Study, crossing, rmse, smooth_floor
+
+NAME = "cnn-lstm-attention"
+CELLS = ("B0005", "B0007", "CS2_36")
+LEAK = "capacity is scaled by its range over the whole life"
+WINDOW, SAMPLES = 5, 1000
+_VARIANTS = {
+    "full": (True, True, True),
+    "CNN-LSTM": (True, True, False),
+    "LSTM": (False, True, False),
+    "CNN": (True, False, False),
+}
+# Cell, cycles or share trained on, threshold, RMSE, and the median and deviation of end of life.
+_PAPER = (
+    ("B0005", 70, 1.4, 0.018, 121, 5.13),
+    ("B0005", 80, 1.4, 0.013, 125, 4.61),
+    ("B0005", 90, 1.4, 0.011, 124, 3.68),
+    ("B0007", 70, 1.4, 0.022, 168, 5.76),
+    ("B0007", 80, 1.4, 0.020, 167, 5.32),
+    ("B0007", 90, 1.4, 0.017, 166, 4.60),
+    ("CS2_36", 0.4, 0.77, 0.017, None, None),
+    ("CS2_36", 0.5, 0.77, 0.012, None, None),
+    ("CS2_36", 0.6, 0.77, 0.011, None, None),
+)
+
+
+def forecast(case: Case) -> Result:
+    (eol_ah,) = case.settings
+    visible_ah = case.visible.capacity_ah
+    low, span = visible_ah.min(), np.ptp(visible_ah)
+    scaled = (visible_ah - low) / span
+    network = CnnLstmStepper(*_VARIANTS[case.variant])
+    fit_stepper(network, pairs_of([scaled[: case.start]], WINDOW), case.steps(120), 0.01)
+    samples = case.steps(SAMPLES) if case.variant == "full" else 0
+    recent = scaled[case.start - WINDOW : case.start]
+    paths_ah = (
+        roll_out(network, recent, 200 if case.start < 200 else 450, samples)[..., 0] * span + low
+    )
+    result = {
+        "curve": paths_ah.mean(axis=0),
+        "ends": [case.start + crossing(p, eol_ah) for p in paths_ah],
+    }
+    if not case.causal:
+        windows, _ = pairs_of([scaled[case.start - WINDOW :]], WINDOW)
+        result["one_step"] = step_each(network, windows)[:, 0] * span + low
+    return result
+
+
+def run(study: Study) -> None:
+    kinds = [(False, variant) for variant in _VARIANTS] + [(True, "full")]
+    lines: list[tuple[Any, ...]] = [
+        (n, at if at > 1 else int(at * len(study.traces[n])), *rest)
+        for n, at, *rest in study.some(_PAPER)
+    ]
+    cases = [
+        study.case(name, (), start, *kind, (eol_ah,))
+        for name, start, eol_ah, *_ in lines
+        for kind in kinds
+    ]
+    runs = iter(study.run(forecast, cases))
+    for name, start, eol_ah, paper_rmse, paper_median, paper_deviation in lines:
+        published, *ablations, causal = (next(runs) for _ in kinds)
+        trace, label = study.traces[name], f"{name} from {start}"
+        truth = trace.capacity_ah[start:]
+        if name.startswith("CS2"):  # past end of life it collapses, which the thesis does not score
+            truth = truth[: crossing(truth, eol_ah)]
+        both = published, causal
+        errors = [[rmse(r["curve"], truth) for r in rs] for rs in both]
+        study.rows.append(Row(NAME, label, "RMSE", paper_rmse, errors[0], errors[1], headline=True))
+        for variant, results in zip(list(_VARIANTS)[1:], ablations, strict=True):
+            study.rows.append(
+                Row(
+                    NAME,
+                    label,
+                    f"RMSE, {variant}",
+                    None,
+                    [rmse(r["curve"], truth) for r in results],
+                )
+            )
+        study.rows.append(
+            Row(
+                NAME,
+                label,
+                "RMSE, one step ahead",
+                None,
+                [rmse(r["one_step"], truth) for r in published],
+            )
+        )
+        study.rows.append(
+            Row(NAME, label, "RMSE, cubic fitted to the future", None, [smooth_floor(truth)])
+        )
+        for metric, paper, figure in (
+            ("median", paper_median, np.median),
+            ("deviation", paper_deviation, np.std),
+        ):
+            values = [[float(figure(r["ends"])) for r in rs] for rs in both]
+            study.rows.append(
+                Row(NAME, label, f"end of life, {metric}", paper, values[0], values[1])
+            )
+        study.draw_curves(
+            trace, start, start + len(truth), {"as published": published, "causal": causal}
+        )
+        if name == "B0005":
+            cycles = np.arange(start, start + 200.0)
+            densities = {
+                k: (cycles, reflected_density(np.array(rs[0]["ends"]), cycles, start))
+                for k, rs in zip(("as published", "causal"), both, strict=True)
+            }
+            study.panels.append(Panel(f"End of life of {label}", densities, ("cycle", "density")))

@@ -1,0 +1,85 @@
+"""`masked-transfer` in service: SOH from the latest whole cycle, and no remaining life."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from edge_rul.arrays import Array
+from edge_rul.errors import EdgeRulError
+from edge_rul.forecast.estimate import Estimate
+from edge_rul.health.cells import Cell
+from firmware_bridge import Status
+
+_STRANGE_SCORE = 2.0  # of a signal's mean over the cycle, in training standard deviations
+
+
+@dataclass(frozen=True)
+class SohDescription:
+    """`mean` and `std` standardise voltage, current and temperature."""
+
+    architecture: str
+    eol_ah: float
+    reference_ah: float
+    mean: Sequence[float]
+    std: Sequence[float]
+    training_cells: Sequence[str]
+    simulated: bool
+    validation: dict[str, Any] = field(default_factory=dict)
+
+    def inputs(self, profiles: Array) -> Array:
+        scores = (profiles - np.asarray(self.mean)) / np.asarray(self.std)
+        return np.asarray(np.clip(scores, -6, 6).reshape(len(profiles), -1), np.float32)
+
+    def summary(self) -> dict[str, Any]:
+        facts = {"architecture": self.architecture, "gives": "SOH only", "eol_ah": self.eol_ah}
+        counts = {"training_cells": len(self.training_cells), "simulated": self.simulated}
+        return {**facts, "reference_ah": self.reference_ah, **self.validation, **counts}
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+@dataclass(frozen=True)
+class SohEstimator:
+    description: SohDescription
+    run: Callable[[Array], Array]
+
+    def with_eol(self, eol: float | None) -> "SohEstimator":
+        if eol is not None:
+            raise EdgeRulError("--eol is for the starter.")
+        return self
+
+    def estimate_at(self, cell: Cell, cycle: float) -> Estimate:
+        from edge_rul.papers.indicators import cycle_samples, profile  # needs Numba
+
+        model = self.description
+        samples = cell.require_samples(model.architecture)
+        records = [record for record in cell.records if record.cycle <= cycle]
+        whole = [
+            c for r, c in zip(records, cycle_samples(samples, records), strict=True) if r.complete
+        ]
+        number = records[-1].cycle if records else 0
+        if not whole:
+            return Estimate(cell.name, number, Status.WARMING_UP, reason="no cycle is complete yet")
+        inputs = model.inputs(profile(whole[-1])[None])
+        soh = float(self.run(inputs)[0, 0])
+        status, reason = Status.OK, "this model gives SOH only"
+        if np.abs(inputs.reshape(-1, 3).mean(axis=0)).max() > _STRANGE_SCORE:
+            status, reason = Status.OUT_OF_DISTRIBUTION, "its cycle is unlike the training cells'"
+        elif soh * model.reference_ah <= model.eol_ah:
+            status = Status.END_OF_LIFE
+        error = model.validation.get("held_out_soh_rmse_percent")
+        return Estimate(
+            cell.name,
+            number,
+            status,
+            soh * model.reference_ah,
+            soh,
+            0.0 if status == Status.END_OF_LIFE else None,
+            age_cycles=records[-1].age_cycles,
+            reason=reason,
+            capacity_error_ah=error and error / 100 * model.reference_ah,
+            simulated=model.simulated,
+        )
