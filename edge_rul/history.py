@@ -1,6 +1,8 @@
-"""A cell's ageing so far, one row per cycle."""
+"""A cell's ageing so far: observations of its capacity, at any spacing, on two clocks."""
 
-from dataclasses import dataclass, field
+import re
+from dataclasses import dataclass, field, replace
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -10,7 +12,11 @@ CHARGE_CHANNELS = ("cc_charge_ah", "cc_time_s", "cv_charge_ah", "cv_time_s")
 IC_CHANNELS = ("ic_peak_v", "ic_peak_ah_per_v", "taper_charge_ah")
 VMD_CHANNELS = ("vmd_trend_ah", "vmd_ripple_ah")
 CHANNELS = (*CHARGE_CHANNELS, *IC_CHANNELS, *VMD_CHANNELS)
+USE = ("temperature_c", "dod", "mean_soc", "charge_c_rate", "discharge_c_rate")
+CHEMISTRIES = ("lfp", "nmc", "nca", "lco", "lmo", "lto")
+_OTHER_NAMES = {"ncm": "nmc", "lifepo": "lfp", "licoo": "lco"}
 MEDIAN_CYCLES = 5
+_DENSE_STEP_CYCLES = 1.5
 SIMULATED_PREFIX = "simulated-"  # of a cell's name; whatever is made from it is labelled too
 
 
@@ -31,15 +37,50 @@ def running_median(values: Array, centred: bool = False) -> Array:
     return median
 
 
+def carried_forward(values: Array) -> Array:
+    """Fills each NaN with the last known value. Those before the first stay."""
+    known = ~np.isnan(values)
+    filled: Array = values[np.maximum.accumulate(np.where(known, np.arange(len(values)), 0))]
+    return filled
+
+
+def chemistry_of(text: str | None) -> str | None:
+    """Our name for a chemistry, or None if it is none that we know."""
+    name = re.sub(r"[^a-z]", "", (text or "").casefold())
+    name = _OTHER_NAMES.get(name, name)
+    return name if name in CHEMISTRIES else None
+
+
+AgeSource = Literal["given", "board", "unstated", "assumed new", "assumed used", "used"]
+
+
+class Start(NamedTuple):
+    """Which clocks count from new, and who says so. The others count from the first reading."""
+
+    cycles_known: bool = True
+    days_known: bool = True
+    source: AgeSource = "given"
+
+
+UNSTATED = Start(False, False, "unstated")
+USED = Start(False, False, "used")
+
+
 @dataclass
 class History:
     """Equally long arrays in order of age.
 
     Attributes:
-        cycle: The cycles' numbers.
-        age_cycles: Equivalent full cycles at the end of each.
-        capacity_ah: NaN where a cycle measured none, as when it was cut short.
-        channels: Further indicators per cycle, NaN where missing.
+        cycle: The cycles' numbers, or in a table of check-ups the rows'.
+        age_cycles: Equivalent full cycles at each row. All NaN if that clock is missing.
+        capacity_ah: NaN where a row measured none, as when a cycle was cut short.
+        channels: Further indicators, NaN where missing.
+        age_days: The other clock, if there is one.
+        capacity_error_ah: One standard deviation. Without it, the scatter is taken.
+        use: How the cell had been used up to each row; the keys are among `USE`.
+        group: Cells that were aged alike, and so stay in one fold.
+        is_soh: The capacities are fractions of a new cell's, not Ah.
+        new_ah: What such a fraction is of, where the table has Ah too.
     """
 
     cell: str
@@ -47,26 +88,109 @@ class History:
     age_cycles: Array
     capacity_ah: Array
     channels: dict[str, Array] = field(default_factory=dict)
+    age_days: Array | None = None
+    capacity_error_ah: Array | None = None
+    use: dict[str, Array] = field(default_factory=dict)
+    start: Start = Start()
+    chemistry: str | None = None
+    group: str | None = None
+    is_soh: bool = False
+    new_ah: float | None = None
 
     def __len__(self) -> int:
         return len(self.cycle)
 
     def __getitem__(self, rows: slice | Array) -> "History":
-        channels = {name: values[rows] for name, values in self.channels.items()}
-        columns = self.cycle[rows], self.age_cycles[rows], self.capacity_ah[rows]
-        return History(self.cell, *columns, channels)
+        return replace(
+            self,
+            cycle=self.cycle[rows],
+            age_cycles=self.age_cycles[rows],
+            capacity_ah=self.capacity_ah[rows],
+            channels={name: values[rows] for name, values in self.channels.items()},
+            age_days=None if self.age_days is None else self.age_days[rows],
+            capacity_error_ah=(
+                None if self.capacity_error_ah is None else self.capacity_error_ah[rows]
+            ),
+            use={name: values[rows] for name, values in self.use.items()},
+        )
+
+    @property
+    def has_cycles(self) -> bool:
+        return not np.isnan(self.age_cycles[:1]).any()
+
+    @property
+    def is_dated(self) -> bool:
+        """Whether its age is known on either clock."""
+        has_days = self.age_days is not None
+        return (self.has_cycles and self.start.cycles_known) or (has_days and self.start.days_known)
+
+    @property
+    def is_cycled(self) -> bool:
+        """Whether it is measured in cycles, as opposed to standing or known in days only."""
+        return self.age_days is None or bool(self.age_cycles[-1] > self.age_cycles[0])
+
+    @property
+    def ages(self) -> Array:
+        """Its own clock: cycles if it is cycled, or else days."""
+        return self.age_cycles if self.age_days is None or self.is_cycled else self.age_days
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether about every cycle has a row."""
+        steps = np.diff(self.age_cycles)
+        return len(steps) >= MEDIAN_CYCLES and bool(0 < np.median(steps) <= _DENSE_STEP_CYCLES)
 
     def until(self, cycle: float) -> "History":
         """What was known at the end of that cycle."""
         return self[: int(np.searchsorted(self.cycle, cycle, side="right"))]
 
     def measured(self) -> "History":
-        """Only the cycles that have a capacity."""
+        """Only the rows that have a capacity."""
         unknown = np.isnan(self.capacity_ah)
         return self[~unknown] if unknown.any() else self
 
+    def in_ah(self) -> "History":
+        """Its capacities in Ah, if it has them as fractions and knows of what."""
+        if not (self.is_soh and self.new_ah):
+            return self
+        return replace(self, is_soh=False).scaled(self.new_ah)
+
+    def scaled(self, factor: float) -> "History":
+        errors_ah = self.capacity_error_ah
+        return replace(
+            self,
+            capacity_ah=self.capacity_ah * factor,
+            capacity_error_ah=None if errors_ah is None else errors_ah * factor,
+            channels={n: v * factor if "_ah" in n else v for n, v in self.channels.items()},
+        )
+
+    def as_soh(self, rated_ah: float | None) -> "History":
+        """Its capacities as fractions of the rating, or else of its first."""
+        if self.is_soh or not len(known := self.measured()):
+            return self
+        return replace(self, is_soh=True).scaled(1 / (rated_ah or known.capacity_ah[0]))
+
+    def crossing(self, clock: Array, eol_ah: Array | float) -> Array:
+        """Where on `clock` the centred median first reaches each threshold; NaN if never.
+
+        The history must be measured. Between check-ups it is interpolated, and the last two
+        stand as they are: a median would lose a cell that only just got there.
+        """
+        level_ah, dense = running_median(self.capacity_ah, centred=True), self.is_dense
+        if not dense:
+            level_ah[:2], level_ah[-2:] = self.capacity_ah[:2], self.capacity_ah[-2:]
+        rows = np.searchsorted(-np.minimum.accumulate(level_ah), -np.asarray(eol_ah))
+        after, before = np.minimum(rows, len(self) - 1), np.clip(rows - 1, 0, len(self) - 1)
+        back = (eol_ah - level_ah[after]) / np.maximum(level_ah[before] - level_ah[after], 1e-12)
+        ages = clock[after] - (0 if dense else back) * (clock[after] - clock[before])
+        return np.where(rows < len(self), ages, np.nan)
+
+    def life(self, eol_ah: float) -> float | None:
+        """The age on its own clock at which it reaches `eol_ah`, or None if it never does."""
+        known = self.measured()
+        age = float(known.crossing(known.ages, eol_ah)) if len(known) else np.nan
+        return None if np.isnan(age) else age
+
     def life_cycles(self, eol_ah: float) -> float | None:
-        """The age at which the centred median first reaches `eol_ah`, or None if it never does."""
-        measured = self.measured()
-        reached = np.flatnonzero(running_median(measured.capacity_ah, centred=True) <= eol_ah)
-        return float(measured.age_cycles[reached[0]]) if len(reached) else None
+        """The cycles after which it reaches `eol_ah`, or None if it never does."""
+        return self.life(eol_ah) if len(self) and self.is_cycled else None

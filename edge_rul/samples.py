@@ -17,6 +17,7 @@ class Samples:
         cycle: The cycler's own cycle number, if it has one.
         charged_ah, discharged_ah: Charge since the previous sample, where the cycler counted it.
         cell_voltages_v: Samples × series cells.
+        board_cycles, nominal_ah: The BMS's own count of cycles, and the capacity set in it.
     """
 
     time_s: Array
@@ -29,6 +30,8 @@ class Samples:
     discharged_ah: Array | None = None
     after_gap: Array | None = None
     cell_voltages_v: Array | None = None
+    board_cycles: Array | None = None
+    nominal_ah: Array | None = None
 
     def __len__(self) -> int:
         return len(self.time_s)
@@ -37,16 +40,44 @@ class Samples:
         return Samples(**{name: v[rows] for name, v in vars(self).items() if v is not None})
 
     @classmethod
+    def joined(cls, parts: Sequence["Samples"]) -> "Samples":
+        """One after the other. A column that some lack is NaN there."""
+        columns = {}
+        for name in vars(parts[0]):
+            present = [column for part in parts if (column := getattr(part, name)) is not None]
+            if present and len({column.shape[1:] for column in present}) == 1:
+                columns[name] = np.concatenate(
+                    [
+                        np.full((len(part), *present[0].shape[1:]), np.nan)
+                        if (column := getattr(part, name)) is None
+                        else column
+                        for part in parts
+                    ]
+                )
+        return cls(**columns)
+
+    @classmethod
     def from_readings(cls, readings: Sequence[Reading]) -> "Samples":
-        rows = [(r.time_s, r.pack_voltage_v, r.current_a, r.soc, r.after_gap) for r in readings]
-        time_s, voltage_v, current_a, soc, after_gap = np.array(rows, np.float64).T
+        rows = [
+            (r.time_s, r.pack_voltage_v, r.current_a, r.soc, r.after_gap, r.cycles, r.rated_ah)
+            for r in readings
+        ]
+        time_s, voltage_v, current_a, soc, after_gap, cycles, rated_ah = np.array(rows, float).T
         cells_v = None
         if count := max(len(r.cell_voltages_v or ()) for r in readings):
             cells_v = np.full((len(readings), count), np.nan)
             for row, reading in zip(cells_v, readings, strict=True):
                 row[: len(reading.cell_voltages_v or ())] = reading.cell_voltages_v or ()
         return cls(
-            time_s, voltage_v, current_a, soc=soc, after_gap=after_gap, cell_voltages_v=cells_v
+            time_s,
+            voltage_v,
+            current_a,
+            soc=soc,
+            temperature_c=np.array([r.temperature_c for r in readings], float),
+            after_gap=after_gap,
+            cell_voltages_v=cells_v,
+            board_cycles=cycles,
+            nominal_ah=rated_ah,
         )
 
     def readings(self) -> Iterator[Reading]:
@@ -64,4 +95,6 @@ class Samples:
                 None if temperature_c is None else (temperature_c,),
                 float(self.time_s[row]),
                 bool(known(self.after_gap, row)),
+                known(self.board_cycles, row),
+                rated_ah=known(self.nominal_ah, row),
             )

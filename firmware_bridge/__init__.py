@@ -1,9 +1,17 @@
 """Bytes to readings and estimates to bytes. The bridge reads a BMS and never commands it."""
 
 from firmware_bridge.errors import BridgeError
-from firmware_bridge.message import EstimateMessage, Status
+from firmware_bridge.message import DaysMessage, EstimateMessage, Status
 from firmware_bridge.reading import Reading
 from firmware_bridge.sinks import open_sink
 from firmware_bridge.sources import open_source
 
-__all__ = ["BridgeError", "EstimateMessage", "Reading", "Status", "open_sink", "open_source"]
+__all__ = [
+    "BridgeError",
+    "DaysMessage",
+    "EstimateMessage",
+    "Reading",
+    "Status",
+    "open_sink",
+    "open_source",
+]

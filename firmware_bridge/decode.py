@@ -7,7 +7,7 @@ from typing import Any
 from urllib.parse import quote, urlencode
 
 from firmware_bridge.errors import BridgeError
-from firmware_bridge.message import EstimateMessage, MessageDecoder
+from firmware_bridge.message import DaysMessage, EstimateMessage, MessageDecoder
 from firmware_bridge.protocols import CanFrame, Codec, codec_class, protocol_names
 from firmware_bridge.url import Url
 
@@ -43,6 +43,9 @@ def decode_text(protocol: str, words: Sequence[str], **options: str) -> list[dic
     if protocol == ESTIMATE_PROTOCOL:
         messages = [EstimateMessage.from_payload(frame.data) for frame in frames]
         found = [asdict(m) for m in messages or MessageDecoder().feed(_bytes(text))]
+    elif protocol == "days":
+        days = [DaysMessage.from_payload(frame.data) for frame in frames]
+        found = [asdict(message) for message in days or DaysMessage.all_in(_bytes(text))]
     else:
         if not frames and protocol in set(protocol_names("can")) - set(protocol_names("serial")):
             raise BridgeError(f"{protocol} is a CAN protocol. Write each frame as ID#DATA.")

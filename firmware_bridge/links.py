@@ -3,18 +3,19 @@
 import errno
 import os
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, Generic
 from urllib.parse import urlencode
 
-from firmware_bridge.errors import BridgeError
+from firmware_bridge.errors import BridgeError, LinkDownError
 from firmware_bridge.protocols.base import CanFrame, Wire
 from firmware_bridge.url import Url
 
 MAX_BAUD = 4_000_000
 _WRITE_TIMEOUT_S = 1.0
 _PORT_REMEDIES = {
-    errno.EACCES: "Add your user to the port's group (sudo usermod -aG dialout $USER) and log in.",
+    errno.EACCES: "Join the port's group (sudo usermod -aG dialout $USER), then reboot.",
     errno.EAGAIN: "Another program is using it. Stop that program first.",
     errno.EBUSY: "Another program is using it. Stop that program first.",
 }
@@ -74,7 +75,8 @@ class SerialLink(Link[bytes]):
             remedy = _PORT_REMEDIES.get(
                 code or 0, "Check the cable and the name; `edge-rul doctor` lists the ports."
             )
-            raise BridgeError(f"{self.name}: cannot open the port: {cause}. {remedy}") from error
+            kind = BridgeError if isinstance(error, ValueError) else LinkDownError
+            raise kind(f"{self.name}: cannot open the port: {cause}. {remedy}") from error
 
     def receive(self, timeout_s: float) -> bytes | None:
         """Waits 50 ms at most, as changing the timeout would reconfigure the port."""
@@ -108,7 +110,7 @@ def can_frame(message: Any) -> CanFrame:
 class CanLink(Link[CanFrame]):
     """`can://INTERFACE/CHANNEL`. Options that are still on the URL go to python-can."""
 
-    def __init__(self, url: Url, only_id: int | None = None) -> None:
+    def __init__(self, url: Url, only_ids: Sequence[int] = ()) -> None:
         self._interface, _, self._channel = url.path.partition("/")
         if not self._channel:
             raise BridgeError(
@@ -116,7 +118,7 @@ class CanLink(Link[CanFrame]):
             )
         self.name = url.path
         self._options = dict(url.options)
-        self._filters = None if only_id is None else [{"can_id": only_id, "can_mask": 0x1FFFFFFF}]
+        self._filters = [{"can_id": own, "can_mask": 0x1FFFFFFF} for own in only_ids] or None
         self._bus: Any = None
 
     def open(self) -> None:
@@ -128,7 +130,10 @@ class CanLink(Link[CanFrame]):
         try:
             self._bus = can.Bus(**options)
         except Exception as error:  # vendor back ends raise what they like
-            raise BridgeError(
+            is_mistake = isinstance(
+                error, can.CanInterfaceNotImplementedError | ValueError | TypeError
+            )
+            raise (BridgeError if is_mistake else LinkDownError)(
                 f"{self.name}: cannot open the CAN bus: {error}. With SocketCAN, bring it up: "
                 "sudo ip link set CHANNEL up type can bitrate 500000 restart-ms 100."
             ) from error

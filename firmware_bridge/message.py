@@ -11,12 +11,15 @@ from firmware_bridge.errors import BridgeError
 from firmware_bridge.framing import FrameScanner, crc8, crc16
 
 DEFAULT_CAN_ID = 0x18FF52E0
+DAYS_ID_STEP = 0x100  # the message of days has the next parameter group
 MAX_CYCLES = 8190
 COUNTER_PERIOD = 16
 _NO_CYCLES = 8191
+_NO_DAYS = 0xFFFF
 _NO_SOH = 255
 _COVERAGE_FLOORS = (0.0, 0.66, 0.8, 0.9)
 _SERIAL_HEADER = bytes([0xE5, 0x52, 1, 8])  # marker, format version, payload size
+_DAYS_HEADER = bytes([0xE5, 0x44, 1, 8])
 _SERIAL_SIZE = 14
 
 
@@ -40,10 +43,14 @@ def _checksum(body: bytes) -> int:
     return crc8(body, 0x1D, 0xFF) ^ 0xFF  # SAE J1850
 
 
-def _cycles_field(cycles: float | None, rounding: float) -> int:
-    if cycles is None or math.isnan(cycles):
-        return _NO_CYCLES
-    return int(min(max(cycles + rounding, 0), MAX_CYCLES))
+def _field(life: float | None, rounding: float, none: int = _NO_CYCLES) -> int:
+    if life is None or math.isnan(life):
+        return none
+    return int(min(max(life + rounding, 0), none - 1))
+
+
+def _framed(header: bytes, payload: bytes) -> bytes:
+    return header + payload + crc16(header + payload).to_bytes(2, "big")
 
 
 @dataclass(frozen=True)
@@ -64,9 +71,9 @@ class EstimateMessage:
         if self.soh is not None and math.isfinite(self.soh):
             soh = min(max(round(self.soh * 200), 0), _NO_SOH - 1)
         bits = (
-            _cycles_field(self.rul_cycles, 0.5)
-            | _cycles_field(self.rul_low_cycles, 0.0) << 13
-            | _cycles_field(self.rul_high_cycles, 1 - 1e-9) << 26
+            _field(self.rul_cycles, 0.5)
+            | _field(self.rul_low_cycles, 0.0) << 13
+            | _field(self.rul_high_cycles, 1 - 1e-9) << 26
             | soh << 39
             | _STATUSES.index(self.status) << 47
             | sum(self.coverage + 1e-9 >= floor for floor in _COVERAGE_FLOORS[1:]) << 50
@@ -77,8 +84,7 @@ class EstimateMessage:
 
     def to_serial(self) -> bytes:
         """The payload with its serial header and CRC."""
-        frame = _SERIAL_HEADER + self.to_payload()
-        return frame + crc16(frame).to_bytes(2, "big")
+        return _framed(_SERIAL_HEADER, self.to_payload())
 
     @classmethod
     def from_payload(cls, payload: bytes) -> "EstimateMessage":
@@ -102,13 +108,51 @@ class EstimateMessage:
         )
 
 
+@dataclass(frozen=True)
+class DaysMessage:
+    """The second, opt-in message. It carries the counter of the estimate that it follows."""
+
+    status: Status
+    rul_days: float | None = None
+    rul_low_days: float | None = None
+    rul_high_days: float | None = None
+    counter: int = 0
+
+    def to_payload(self) -> bytes:
+        lives = (self.rul_days, 0.5), (self.rul_low_days, 0.0), (self.rul_high_days, 1 - 1e-9)
+        body = b"".join(_field(*life, _NO_DAYS).to_bytes(2, "little") for life in lives)
+        body += bytes([_STATUSES.index(self.status) | self.counter % COUNTER_PERIOD << 4])
+        # Inverted, so that neither message can pass for the other under a wrong id.
+        return body + bytes([_checksum(body) ^ 0xFF])
+
+    def to_serial(self) -> bytes:
+        return _framed(_DAYS_HEADER, self.to_payload())
+
+    @classmethod
+    def from_payload(cls, payload: bytes) -> "DaysMessage":
+        """Raises BridgeError on a wrong size, checksum or status."""
+        sound = len(payload) == 8 and _checksum(payload[:7]) ^ 0xFF == payload[7]
+        if not sound or payload[6] & 7 >= len(_STATUSES):
+            raise BridgeError(f"{payload.hex()} is no message of days: wrong size or checksum.")
+        words = (int.from_bytes(payload[at : at + 2], "little") for at in (0, 2, 4))
+        days, low, high = (None if word == _NO_DAYS else word for word in words)
+        return cls(_STATUSES[payload[6] & 7], days, low, high, payload[6] >> 4)
+
+    @classmethod
+    def all_in(cls, data: bytes) -> list["DaysMessage"]:
+        """Those among serial bytes."""
+        return [cls.from_payload(frame[4:12]) for frame in _scanner(_DAYS_HEADER).feed(data)]
+
+
+def _scanner(header: bytes) -> FrameScanner:
+    return FrameScanner(header, len(header), lambda _: _SERIAL_SIZE, lambda f: crc16(f) == 0)
+
+
 class MessageDecoder:
     """The receiving end of a serial link."""
 
     def __init__(self) -> None:
-        self._scanner = FrameScanner(
-            _SERIAL_HEADER, len(_SERIAL_HEADER), lambda _: _SERIAL_SIZE, lambda f: crc16(f) == 0
-        )
+        self._scanner = _scanner(_SERIAL_HEADER)
 
     def feed(self, data: bytes) -> list[EstimateMessage]:
         messages = []

@@ -9,7 +9,10 @@ MAX_CURRENT_A = 2500.0
 MAX_PACK_V = 2000.0
 CELL_RANGE_V = (0.5, 5.0)
 TEMPERATURE_RANGE_C = (-60.0, 150.0)
-_MEASURED = ("pack_voltage_v", "current_a", "soc", "cell_voltages_v", "temperatures_c")
+_MEASURED = (
+    *("pack_voltage_v", "current_a", "soc", "cell_voltages_v", "temperatures_c"),
+    *("cycles", "remaining_ah", "full_ah", "rated_ah"),
+)
 
 
 @dataclass(slots=True)
@@ -17,7 +20,8 @@ class Reading:
     """One sample of a pack. What the BMS did not send is None; an unread cell is NaN.
 
     Positive current charges, and `soc` runs from 0 to 1. `after_gap` says that samples were
-    lost before this one, so no charge may be counted up to it.
+    lost before this one, so no charge may be counted up to it. `cycles` and the capacities are the
+    board's own beliefs: `full_ah` what it takes for 100%, and `rated_ah` what was set in it.
     """
 
     pack_voltage_v: float | None = None
@@ -27,6 +31,16 @@ class Reading:
     temperatures_c: tuple[float, ...] | None = None
     time_s: float | None = None
     after_gap: bool = False
+    cycles: float | None = None
+    remaining_ah: float | None = None
+    full_ah: float | None = None
+    rated_ah: float | None = None
+
+    @property
+    def temperature_c(self) -> float | None:
+        """The mean of the sensors that read."""
+        known = [c for c in self.temperatures_c or () if not math.isnan(c)]
+        return sum(known) / len(known) if known else None
 
     def measurements(self) -> dict[str, Any]:
         """The measured fields that are present, ready for JSON."""

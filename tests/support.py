@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 
+from edge_rul.samples import Samples
 from firmware_bridge import Reading
 
 COMMAND = [sys.executable, "-m", "edge_rul"]
@@ -121,20 +122,12 @@ def fleet_table(path, seeds, scale=1.0, life_cycles=120, name="simulated-{}"):
     return path
 
 
-def joined(blocks):
-    from edge_rul.samples import Samples
-
-    blocks = list(blocks)
-    names = [name for name, value in vars(blocks[0]).items() if value is not None]
-    return Samples(**{name: np.concatenate([getattr(b, name) for b in blocks]) for name in names})
-
-
 def pack_samples(cycles, **settings):
     from itertools import islice
 
     from edge_rul import SimulatedPack
 
-    return joined(islice(SimulatedPack(**settings).cycles(), cycles))
+    return Samples.joined(list(islice(SimulatedPack(**settings).cycles(), cycles)))
 
 
 def log_file(path, samples):

@@ -46,17 +46,30 @@ def evaluate(
         _log.info("%s", note)
     if report:
         edge_rul.write_report(evaluation, report)
-    if as_json:
+    if as_json:  # a row for each method, as ever, with its figures in the other views
         for row in evaluation.scores:
-            output.emit(row)
+            others = {
+                view: {key: value for key, value in own.items() if key != "method"}
+                for view, rows in evaluation.views.items()
+                for own in rows
+                if own["method"] == row["method"]
+            }
+            output.emit({**row, "views": others})
         return
     rows = []
-    for row in evaluation.scores:
+    views = {"full": evaluation.scores, **evaluation.views}
+    for view, row in ((view, row) for view, own in views.items() for row in own):
         percents = [part["life_error_percent"] for part in (row, *row["stages"].values())]
         percents += [row["coverage"] and 100 * row["coverage"], row["width_percent"]]
         rows.append(
-            [row["method"], row["cells"], *(None if p is None else f"{p:.1f}%" for p in percents)]
+            [
+                view,
+                row["method"],
+                row["cells"],
+                *(None if p is None else f"{p:.1f}%" for p in percents),
+            ]
         )
     output.table(
-        ("method", "cells", "life error", "early", "middle", "late", "covers", "width"), rows
+        ("view", "method", "cells", "life error", "early", "middle", "late", "covers", "width"),
+        rows,
     )

@@ -49,7 +49,11 @@ def flash(
         result = export.flash.rollback(device, dry_run=dry_run)
     else:
         options.pack_options(settings)
-        given = {name: value for name, value in settings.items() if value is not None}
+        given = {
+            name: value
+            for name, value in settings.items()
+            if value is not None and value is not False
+        }
         result = edge_rul.flash(bundle, device, given, offline=offline, dry_run=dry_run)
     if as_json:
         output.emit({**result, "dry_run": dry_run})

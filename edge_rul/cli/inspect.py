@@ -10,7 +10,7 @@ from edge_rul.cli import options, output
 
 
 def _inspect_model(path: str, plot: str | None, as_json: bool) -> None:
-    from edge_rul.forecast.description import Description
+    from edge_rul.forecast.description import Facts
     from edge_rul.models.loading import describe
     from edge_rul.report import plots
 
@@ -20,7 +20,7 @@ def _inspect_model(path: str, plot: str | None, as_json: bool) -> None:
         output.emit(facts)
     else:
         output.table(("fact", "value"), facts.items())
-    if plot and isinstance(description, Description):
+    if plot and isinstance(description, Facts):
         plots.save(plots.interval_figure(description), plot)
 
 

@@ -74,7 +74,13 @@ pack = group(
         default=1,
         help="Cells in series, if their voltages are not reported.",
     ),
-    click.option("--age-cycles", type=float, default=0.0, help="Age when the data begins."),
+    click.option("--age-cycles", type=float, help="Full cycles at the first reading; 0 is new."),
+    click.option("--age-days", type=float, help="Days of age at the first reading; 0 is new."),
+    click.option("--used", is_flag=True, help="Not new, and of unknown age."),
+    click.option("--chemistry", help="lfp, nmc, nca, lco, lmo or lto."),
+    click.option(
+        "--ocv", type=click.Path(), help="One cell's rest voltage: a CSV of soc,voltage_v."
+    ),
     click.option(
         "--current-gain", type=float, default=1.0, help="Multiplies the measured current."
     ),

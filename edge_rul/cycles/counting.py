@@ -9,7 +9,7 @@ import numpy as np
 from edge_rul.arrays import Array
 from edge_rul.jit import kernel
 
-MORE, CHARGE_ENDED, TURNED, NEW_LABEL = range(4)  # why `advance` returned
+MORE, CHARGE_ENDED, TURNED, NEW_LABEL, LONG_WAIT = range(5)  # why `advance` returned
 IDLE, CHARGING, DISCHARGING = range(3)
 # Rows of the block of samples that `advance` reads.
 TIME, VOLTAGE, CURRENT, LOW, HIGH, SOC, LABEL, CHARGED, DISCHARGED, GAP = range(10)
@@ -21,12 +21,13 @@ _ZERO_AT_FIRST = (
     "max_gap_s offset_a usual_step_s elapsed_s phase net_ah raw_ah peak_a largest_swing_ah "
     "charged_ah discharged_ah top_ah start_ah valley_ah valley_raw_ah valley_elapsed_s "
     "valley_charged_ah low_at_ah rest_as rest_s has_charge has_discharge gap_since_top has_gap "
-    "label_seen"
+    "label_seen reported_s"
 ).split()
 STATE = np.dtype([(name, np.float64) for name in _UNKNOWN_AT_FIRST + _ZERO_AT_FIRST])
 
 LABELLED_GAP_S = 3600.0  # cyclers log rests and tapers sparsely, but lose nothing
 _LIVE_GAP_S = 120.0
+REPORT_S = 7 * 86400.0  # a pack that only floats or stands ages too
 JUMP = 0.3  # of the peak current: a new step, rather than a slope
 _LONGEST_PAUSE_S = 365 * 86400.0  # anything longer is a clock that was set
 
@@ -58,8 +59,10 @@ def _mean_current_a(before_a: float, now_a: float, peak_a: float) -> float:
 
 
 @kernel()
-def advance(state: Array, block: Array, start: int, step_ah: Array) -> tuple[int, int, int]:
-    """Takes samples from `start` up to the next event, writing each one's charge to `step_ah`.
+def advance(state: Array, block: Array, start: int, steps: Array) -> tuple[int, int, int]:
+    """Takes samples from `start` up to the next event, and writes two rows of `steps`.
+
+    They are each sample's charge, and whether a gap came before it.
 
     Returns:
         The next sample to take, the event, and the last sample at which a charge could have
@@ -73,6 +76,9 @@ def advance(state: Array, block: Array, start: int, step_ah: Array) -> tuple[int
         labelled = not np.isnan(label)
         if labelled and s.label_seen and label != s.label:
             return k, NEW_LABEL, began
+        if not labelled and s.elapsed_s - s.reported_s >= REPORT_S:
+            s.reported_s = s.elapsed_s
+            return k, LONG_WAIT, began
         if labelled:
             s.label, s.label_seen = label, 1
         current_a, before_a = raw_a - s.offset_a, s.current_a - s.offset_a
@@ -107,7 +113,7 @@ def advance(state: Array, block: Array, start: int, step_ah: Array) -> tuple[int
         s.charged_ah += in_ah
         s.discharged_ah += out_ah
         s.net_ah += in_ah - out_ah
-        step_ah[k] = in_ah - out_ah
+        steps[0, k], steps[1, k] = in_ah - out_ah, first or (gap and not counted)
         if not s.high_v >= block[HIGH, k]:
             s.high_v = block[HIGH, k]
         if not s.low_v <= block[LOW, k]:

@@ -15,16 +15,28 @@ from edge_rul.samples import Samples
 _BLOCK_SAMPLES = 16384
 _RECENT_CYCLES = 20
 _FULL_SWING = 0.8  # every lithium chemistry ends a full discharge under this share of its top
+_CELL_TOPS_V = (3.42, 3.8, 4.5)  # an LFP cell is full from the first to the second
+_FULL_V, _EMPTY_V, _LFP_EMPTY_V = 4.13, 3.12, 2.92
 _SURELY_EMPTY = 0.66  # voltage plunges down here, so where the last sample falls is chance
 
 
 @dataclass(frozen=True)
 class Stretch:
-    """Samples between two events. If `restart`, a charge can only have begun at the first."""
+    """Samples between two events. A charge can only have begun at `began`, unless that is -1."""
 
     samples: Samples
     step_ah: Array
-    restart: bool
+    after_gap: Array
+    began: int
+
+
+@dataclass(frozen=True)
+class Wait:
+    """A week in which no cycle ended. `cycle` is the last that did."""
+
+    cycle: int
+    elapsed_s: float
+    samples_seen: int
 
 
 @dataclass(frozen=True)
@@ -46,6 +58,7 @@ class Cycle:
     swing_ah: float
     elapsed_s: float
     samples_seen: int
+    labelled: bool
 
 
 class CycleTracker:
@@ -55,9 +68,13 @@ class CycleTracker:
         max_gap_s: The longest interval to count charge over. By default an hour for a cycler's
             log, and otherwise two minutes or five usual intervals.
         current_gain: Multiplies the measured current.
+        series_cells: Their count, where the samples do not have their voltages.
     """
 
-    def __init__(self, max_gap_s: float | None = None, current_gain: float = 1.0) -> None:
+    def __init__(
+        self, max_gap_s: float | None = None, current_gain: float = 1.0, series_cells: int = 1
+    ) -> None:
+        self._cells = series_cells
         self._array = counting.new_state()
         self._state = self._array.view(np.recarray)[0]
         self._state.max_gap_s = self._max_gap_s = max_gap_s or 0.0
@@ -75,18 +92,19 @@ class CycleTracker:
         """The sensor's offset that is being subtracted."""
         return float(self._state.offset_a)
 
-    def feed(self, samples: Samples) -> Iterator[Stretch | Charge | Cycle]:
+    def feed(self, samples: Samples) -> Iterator[Stretch | Charge | Cycle | Wait]:
         """Yields what happens, in order. How the samples are chunked changes nothing."""
         for first in range(0, len(samples), _BLOCK_SAMPLES):
             part = samples[first : first + _BLOCK_SAMPLES]
             block = self._block(part)
-            step_ah = np.empty(len(part))
+            steps = np.empty((2, len(part)))
             start = 0
             while start < len(part):
-                stop, event, began = counting.advance(self._array, block, start, step_ah)
+                stop, event, began = counting.advance(self._array, block, start, steps)
                 self._samples_seen += stop - start
-                if stop > (start := max(start, began)):
-                    yield Stretch(part[start:stop], step_ah[start:stop], began >= 0)
+                if stop > start:
+                    step_ah, gaps = steps[:, start:stop]
+                    yield Stretch(part[start:stop], step_ah, gaps, max(began - start, -1))
                 start = stop
                 if event == counting.CHARGE_ENDED:
                     yield from self._end_charge()
@@ -94,6 +112,8 @@ class CycleTracker:
                     yield from self._turn()
                 elif event == counting.NEW_LABEL:
                     yield from self._cut(even_if_idle=False)
+                elif event == counting.LONG_WAIT:
+                    yield Wait(self._cycle or 0, float(self._state.elapsed_s), self._samples_seen)
 
     def finish(self) -> Iterator[Charge | Cycle]:
         """Closes the cycle under way, at the end of a log."""
@@ -116,6 +136,7 @@ class CycleTracker:
         block[counting.CURRENT] = samples.current_a * self._gain
         block[[counting.VOLTAGE, counting.LOW, counting.HIGH]] = samples.voltage_v
         if (cells_v := samples.cell_voltages_v) is not None:
+            self._cells = cells_v.shape[1]
             # The extreme cells end a charge or discharge. Scaled, they compare with the pack.
             whole = ~np.isnan(mean_v := cells_v.mean(axis=1))
             block[counting.LOW, whole] *= (cells_v.min(axis=1) / mean_v)[whole]
@@ -153,8 +174,19 @@ class CycleTracker:
         swing_ah = float(s.top_ah - s.valley_ah) if s.has_discharge else 0.0
         deep = swing_ah > 0 and s.low_v <= _FULL_SWING * s.high_v
         # A dip under a heavy load is not the bottom unless the discharge ends there.
-        empty = deep and s.low_at_ah - s.valley_ah <= 0.05 * swing_ah and not s.valley_soc > 0.15
+        empty = deep and s.low_at_ah - s.valley_ah <= 0.05 * swing_ah
         full = not (s.gap_since_top or 0 < s.top_soc < 0.9)  # a board with no gauge sends 0
+        if (
+            not s.label_seen
+            and _CELL_TOPS_V[0] < (top_v := s.high_v / self._cells) < _CELL_TOPS_V[-1]
+        ):
+            # The cells' own voltages outrank a gauge, which may count against a stale setting.
+            is_lfp = top_v < _CELL_TOPS_V[1]
+            empty = empty and s.low_v / self._cells <= (_LFP_EMPTY_V if is_lfp else _EMPTY_V)
+            empty = empty and not s.valley_soc > 0.45
+            full = not s.gap_since_top and (is_lfp or top_v >= _FULL_V) and not 0 < s.top_soc < 0.6
+        else:
+            empty = empty and not s.valley_soc > 0.15
         if self._recent:
             high_v, low_v, taper_a = np.sort(self._recent, axis=0).T  # NaN sorts last
             quarter = len(self._recent) // 4
@@ -200,7 +232,9 @@ class CycleTracker:
             swing_ah,
             float(s.elapsed_s),
             self._samples_seen,
+            bool(s.label_seen),
         )
+        s.reported_s = s.elapsed_s
         self._cycle, self._early = number, None
         s.charged_ah -= charge_ah
         s.valley_charged_ah = s.discharged_ah = s.has_charge = s.has_discharge = 0

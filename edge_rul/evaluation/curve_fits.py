@@ -1,8 +1,11 @@
-"""Baselines that extrapolate a cell's own fade: two empirical models and a particle filter."""
+"""Baselines that extrapolate a cell's own fade: lines, curves and a particle filter."""
 
 import numpy as np
 
 from edge_rul.arrays import Array
+from edge_rul.forecast.course import Course
+from edge_rul.forecast.prior import PowerLaw
+from edge_rul.history import History
 
 # A curve that never falls predicts this many times the age. Ten would be exactly right, by
 # chance, for every forecast made at a tenth of life.
@@ -71,3 +74,29 @@ CURVE_FITS = {
     "double-exponential fit": double_exponential_life,
     "particle filter": particle_filter_life,
 }
+
+
+def line_from_new(history: History, eol_ah: float, new_ah: float) -> float:
+    """The life left on a straight line from a new cell through the latest capacities."""
+    rows = slice(-max(len(history) // 8, 1), None)
+    age, lost_ah = history.ages[rows].mean(), new_ah - history.capacity_ah[rows].mean()
+    life = age * (new_ah - eol_ah) / lost_ah if lost_ah > 0 else np.inf
+    return float(np.clip(life - history.ages[-1], 0, (HORIZON - 1) * history.ages[-1]))
+
+
+def power_law(history: History, eol_ah: float, new_ah: float, typical_life: float) -> float:
+    """The life left by a Bayesian power law, with broad priors around a line and a typical life."""
+    unit_ah = new_ah / 20
+    course = Course(history.ages / typical_life, history.capacity_ah / unit_ah)
+    first, last = np.array([0]), np.array([len(history) - 1])
+    points = course.pieces(first, last, 12)
+    variance = 12 * (course.scatter(first, last, 0.1) ** 2 / len(history) + 0.1**2 / 4)
+    prior = PowerLaw((20.0, 0.2), (0.0, 1.0), (0.0, 0.5))
+    belief = prior.believe(
+        points.age,
+        points.level,
+        np.full((1, 12), 1 / variance[0]),
+        np.array([eol_ah / unit_ah]),
+        np.array([history.is_dated]),
+    )
+    return float(max(belief.left[0] + points.age[0, -1] - course.ages[-1], 0) * typical_life)

@@ -1,108 +1,62 @@
-"""`evaluate`: forecasts at 10, 20 … 90% of each finished life, by the model and by baselines."""
+"""`evaluate`: a model beside the baselines, on whole histories and in each device view."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from edge_rul.errors import EdgeRulError
-from edge_rul.evaluation.curve_fits import CURVE_FITS
-from edge_rul.evaluation.scores import MODEL, Forecast, score
-from edge_rul.evaluation.trees import TreeBaseline
+from edge_rul.evaluation.scores import Forecast, score
+from edge_rul.evaluation.trial import MIN_LIFE_CYCLES, Moment, Trial
 from edge_rul.files.folders import Paths
 from edge_rul.files.options import ReadOptions
-from edge_rul.forecast.forecaster import Forecaster
+from edge_rul.forecast.forecaster import LifeEstimator
+from edge_rul.forecast.training_range import first_capacity_ah
 from edge_rul.health.cells import read_cells
 from edge_rul.health.records import PackOptions
-from edge_rul.history import MEDIAN_CYCLES, History, running_median
-from edge_rul.models.predict import ModelLike, cells_for, prepare
+from edge_rul.history import History, Start
+from edge_rul.models.predict import ModelLike, cells_for, life_estimator
+from edge_rul.training.cohort import kin
+from edge_rul.training.views import FULL, REPORTED
 
-MIN_LIFE_CYCLES = 50
-TREES = "extra trees"
-
-
-@dataclass(frozen=True)
-class Moment:
-    """A cell's history, cut at `share` of its life."""
-
-    known: History
-    share: float
-    true_cycles: float
-
-    def forecast(self, method: str, life_cycles: float, *more: Any) -> Forecast:
-        return Forecast(method, self.known.cell, self.share, self.true_cycles, life_cycles, *more)
+_FOLDS = 5
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """`scores` has a row per method; `notes` says what a reader must know about them."""
+    """`scores` has a row per method; `notes` says what a reader must know about them.
+
+    Attributes:
+        views: The same rows for each other view, as a device would have seen the cells.
+    """
 
     scores: list[dict[str, Any]]
     forecasts: list[Forecast]
     notes: list[str]
     histories: list[History]
     eol_ah: float
-    forecaster: Forecaster
+    forecaster: LifeEstimator
     rated_ah: float | None = None
-
-
-def moments(histories: Sequence[History], eol_ah: float) -> list[Moment]:
-    found = []
-    for history in (h.measured() for h in histories):
-        if (life := history.life_cycles(eol_ah) or 0) >= MIN_LIFE_CYCLES:
-            for tenth in range(1, 10):
-                rows = np.searchsorted(history.age_cycles, life * tenth / 10 + 0.5, side="right")
-                found.append(Moment(history[: max(int(rows), MEDIAN_CYCLES)], tenth / 10, life))
-    return found
-
-
-def model_forecasts(
-    forecaster: Forecaster,
-    cuts: Sequence[Moment],
-    rated_ah: float | None = None,
-    method: str = MODEL,
-) -> Iterator[Forecast]:
-    """Flagged forecasts count like any other. One without a number counts as no life left."""
-    for cut in cuts:
-        estimate = forecaster.estimate(cut.known, rated_ah)
-        ruls = estimate.rul_cycles, estimate.rul_low_cycles, estimate.rul_high_cycles
-        life, low, high = (estimate.age_cycles + (rul or 0) for rul in ruls)
-        yield cut.forecast(method, life, low, high, estimate.status.value)
-
-
-def fit_forecasts(
-    cuts: Sequence[Moment], eol_ah: float, median_cycles: float
-) -> Iterator[Forecast]:
-    yield from (cut.forecast("fleet median", median_cycles) for cut in cuts)
-    for method, life_of in CURVE_FITS.items():
-        for cut in cuts:
-            yield cut.forecast(
-                method, life_of(cut.known.age_cycles, running_median(cut.known.capacity_ah), eol_ah)
-            )
-
-
-def tree_forecasts(
-    training: Sequence[History],
-    cuts: Sequence[Moment],
-    eol_ah: float,
-    channels: Sequence[str],
-    method: str = TREES,
-) -> Iterator[Forecast]:
-    lives = TreeBaseline(training, eol_ah, channels).lives([cut.known for cut in cuts])
-    return (cut.forecast(method, float(life)) for cut, life in zip(cuts, lives, strict=True))
+    views: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
 
 
 def _cross_validated_trees(
-    histories: Sequence[History], cuts: Sequence[Moment], eol_ah: float, channels: Sequence[str]
+    trial: Trial, histories: Sequence[History], moments: Sequence[Moment], channels: Sequence[str]
 ) -> Iterator[Forecast]:
-    names = list(dict.fromkeys(cut.known.cell for cut in cuts))
-    for fold in range(min(5, len(names)) if len(names) > 1 else 0):
-        tested = set(names[fold::5])
-        training = [history for history in histories if history.cell not in tested]
-        yield from tree_forecasts(
-            training, [c for c in cuts if c.known.cell in tested], eol_ah, channels
-        )
+    families = dict(zip((h.cell for h in histories), kin(histories, trial.eol_ah), strict=True))
+    names = list(dict.fromkeys(families[moment.seen.cell] for moment in moments))
+    for fold in range(min(_FOLDS, len(names)) if len(names) > 1 else 0):
+        tested = set(names[fold::_FOLDS])
+        training = [history for history in histories if families[history.cell] not in tested]
+        own = [moment for moment in moments if families[moment.seen.cell] in tested]
+        yield from trial.by_trees(training, own, channels)
+
+
+def _from_new(model: LifeEstimator, history: History, rated_ah: float | None) -> History:
+    """An ageing test starts with a new cell, whatever its first capacity."""
+    history = model.in_own_units(history, rated_ah).measured()
+    return replace(history, start=Start()) if history.start.source == "unstated" else history
 
 
 def evaluate(
@@ -119,46 +73,56 @@ def evaluate(
         baseline_data: The model's training data, for the trees to learn from too. Without it
             they are cross-validated on `data`.
     """
-    pack = pack or PackOptions()
-    forecaster, _, reference_ah = prepare(model, pack)
-    description = forecaster.description
-    if description.eol_range and pack.rated_ah is None:
+    pack, model = pack or PackOptions(), life_estimator(model)
+    description, rated_ah = model.description, pack.rated_ah
+    cells = cells_for(model, data, options, pack)
+    histories = [_from_new(model, cell.history, rated_ah) for cell in cells]
+    in_shares = all(history.is_soh for history in histories)
+    if description.eol_range and not (rated_ah or in_shares):
         raise EdgeRulError("To judge the starter, give the cells' --rated-ah.")
+    reference_ah = 1.0 if in_shares else rated_ah or description.reference_ah
     eol_ah = description.eol_ah * reference_ah / description.reference_ah
-    histories = [cell.history for cell in cells_for(forecaster, data, options, pack)]
-    if not (cuts := moments(histories, eol_ah)):
+    finished = [history for history in histories if history.life(eol_ah)]
+    if not Trial(eol_ah, reference_ah, 1.0).moments(finished):
         raise EdgeRulError(
             f"No cell reaches the end of life of {eol_ah:.4g} Ah after {MIN_LIFE_CYCLES} cycles or "
             "more, so there is no truth to compare with. For running cells, use `predict`."
         )
-    forecasts = list(model_forecasts(forecaster, cuts, pack.rated_ah))
-    forecasts += fit_forecasts(cuts, eol_ah, description.inputs.typical_life_cycles)
-    scored = {cut.known.cell for cut in cuts}
     notes = ["The model was trained on simulated cells."] * description.simulated
+    typical = description.inputs.typical_life_cycles
+    if description.eol_range or not (typical and finished[0].is_cycled):
+        typical = float(np.median([history.life(eol_ah) or 0 for history in finished]))
+        notes.append("The baselines know these cells' median life, and the model does not.")
+    new_ah = float(np.median([first_capacity_ah(history) for history in finished]))
+    others = []
+    if baseline_data:
+        others = [_from_new(model, c.history, rated_ah) for c in read_cells(baseline_data, options)]
+        others = [other for other in others if other.cell not in {h.cell for h in finished}]
+        if not any(history.life(eol_ah) for history in others):
+            raise EdgeRulError("--baseline-data has no other cell that reaches end of life.")
+    by_view: dict[str, list[Forecast]] = {}
+    tree_note = "The trees learned from these cells, by cross-validation; see --baseline-data."
+    for view in REPORTED:
+        trial, channels = Trial(eol_ah, new_ah, typical, view), description.inputs.channels
+        moments = trial.moments(finished)
+        by_view[view] = [*trial.by_model(model, moments, rated_ah), *trial.by_fits(moments)]
+        try:
+            if others and moments:
+                by_view[view] += trial.by_trees(others, moments, channels)
+            else:
+                by_view[view] += _cross_validated_trees(trial, finished, moments, channels)
+        except EdgeRulError as error:
+            tree_note = f"No trees: {error}"
+    forecasts = by_view.pop(FULL)
+    scored = {forecast.cell for forecast in forecasts}
     if skipped := len(histories) - len(scored):
         notes.append(
-            f"{skipped} cells are not scored: censored, or spent in under {MIN_LIFE_CYCLES} cycles."
+            f"{skipped} cells are not scored: censored, spent in under {MIN_LIFE_CYCLES} cycles, "
+            "or spent by their second check-up."
         )
     if seen := scored & set(description.training_cells):
         notes.append(f"The model trained on {len(seen)} of these cells, so its figures flatter it.")
-    try:
-        if baseline_data:
-            others = [c.history for c in read_cells(baseline_data, options) if c.name not in scored]
-            if not any(history.life_cycles(eol_ah) for history in others):
-                raise EdgeRulError("--baseline-data has no other cell that reaches end of life.")
-            forecasts += tree_forecasts(others, cuts, eol_ah, description.inputs.channels)
-        else:
-            forecasts += _cross_validated_trees(
-                histories, cuts, eol_ah, description.inputs.channels
-            )
-            notes.append(
-                "The trees learned from these cells, by cross-validation; see --baseline-data."
-            )
-    except EdgeRulError as error:
-        if baseline_data:
-            raise
-        notes.append(f"No trees: {error}")
+    notes += [tree_note] * (not others or tree_note.startswith("No"))
+    views = {view: score(own) for view, own in by_view.items() if own}
     histories = [history for history in histories if history.cell in scored]
-    return Evaluation(
-        score(forecasts), forecasts, notes, histories, eol_ah, forecaster, pack.rated_ah
-    )
+    return Evaluation(score(forecasts), forecasts, notes, histories, eol_ah, model, rated_ah, views)

@@ -1,20 +1,27 @@
-"""The extra-trees baseline: what a data scientist would build first."""
+"""Extra trees: what a data scientist would build first."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from edge_rul.arrays import Array
 from edge_rul.errors import require
-from edge_rul.forecast.encoding import smoothed
-from edge_rul.history import MEDIAN_CYCLES, History
+from edge_rul.forecast.course import despiked
+from edge_rul.history import MEDIAN_CYCLES, History, carried_forward, running_median
 
 _SPANS_CYCLES = np.array([5, 10, 20, 50, 100, 200])
 _EXAMPLES_PER_CELL = 60
+_SHARES = (1, 0.5, 0.25, 0.12)
+
+
+def _forest(count: int, leaf: int) -> Any:
+    forest = require("sklearn.ensemble").ExtraTreesRegressor
+    return forest(count, min_samples_leaf=leaf, random_state=0)
 
 
 class TreeBaseline:
-    """150 extra trees with leaves of 2, on log(life / age)."""
+    """For whole histories of cycles: 150 trees with leaves of 2, on log(life / age)."""
 
     def __init__(
         self, histories: Sequence[History], eol_ah: float, channels: Sequence[str]
@@ -22,14 +29,18 @@ class TreeBaseline:
         self._eol_ah, self._channels = eol_ah, channels
         inputs, targets = [], []
         for history in (h.measured() for h in histories):
-            if (life := history.life_cycles(eol_ah)) and len(history) >= MEDIAN_CYCLES:
-                ages, series = history.age_cycles, smoothed(history, channels)
+            if (life := history.life(eol_ah)) and len(history) >= MEDIAN_CYCLES:
+                ages, series = history.ages, self._smoothed(history)
                 wanted = life * np.linspace(0.03, 0.99, _EXAMPLES_PER_CELL)
                 for row in np.maximum(np.searchsorted(ages, wanted), MEDIAN_CYCLES - 1):
                     inputs.append(self._inputs(ages[: row + 1], series[:, : row + 1]))
                     targets.append(np.log(life / ages[row]))
-        forest = require("sklearn.ensemble").ExtraTreesRegressor
-        self._forest = forest(150, min_samples_leaf=2, random_state=0).fit(inputs, targets)
+        self._forest = _forest(150, 2).fit(inputs, targets)
+
+    def _smoothed(self, history: History) -> Array:
+        absent = np.full(len(history), np.nan)
+        channels = (carried_forward(history.channels.get(n, absent)) for n in self._channels)
+        return running_median(np.nan_to_num([despiked(history.capacity_ah), *channels]))
 
     def _inputs(self, ages: Array, series: Array) -> Array:
         capacity_ah, age = series[0], ages[-1]
@@ -51,6 +62,31 @@ class TreeBaseline:
 
     def lives(self, histories: Sequence[History]) -> Array:
         """Takes measured histories, each cut at its forecast."""
-        inputs = [self._inputs(h.age_cycles, smoothed(h, self._channels)) for h in histories]
-        lives: Array = np.exp(self._forest.predict(inputs)) * [h.age_cycles[-1] for h in histories]
+        inputs = [self._inputs(h.ages, self._smoothed(h)) for h in histories]
+        lives: Array = np.exp(self._forest.predict(inputs)) * [h.ages[-1] for h in histories]
         return lives
+
+
+class ViewTrees:
+    """For any view: 100 trees with leaves of 5, on the root of the life left.
+
+    They read the age, and the level, mean and slope over the last 100, 50, 25 and 12% of the view.
+    """
+
+    def __init__(self, seen: Sequence[History], left: Sequence[float]) -> None:
+        self._forest = _forest(100, 5).fit([self._inputs(h) for h in seen], np.sqrt(left))
+
+    @staticmethod
+    def _inputs(history: History) -> list[float]:
+        ages, capacity_ah = history.ages, history.capacity_ah
+        inputs = [ages[-1]]
+        for share in _SHARES:
+            rows = slice(-max(round(share * len(ages)), 3), None)
+            run, mean_ah = ages[rows] - ages[rows].mean(), capacity_ah[rows].mean()
+            slope = run @ capacity_ah[rows] / (run @ run + 1e-9)
+            inputs += [mean_ah + slope * run[-1], mean_ah, slope]
+        return inputs
+
+    def left(self, seen: Sequence[History]) -> Array:
+        left: Array = self._forest.predict([self._inputs(history) for history in seen]) ** 2
+        return left

@@ -21,6 +21,7 @@ _TIME: _Units = {
 _VOLT: _Units = {"v": 1, "volt": 1, "volts": 1, "mv": 1e-3, "millivolt": 1e-3}
 _AMPERE: _Units = {"a": 1, "amp": 1, "amps": 1, "ampere": 1, "ma": 1e-3, "ua": 1e-6}
 _CHARGE: _Units = {"ah": 1, "ahr": 1, "amperehour": 1, "mah": 1e-3, "uah": 1e-6}
+_SHARE: _Units = {"%": 0.01, "percent": 0.01, "pct": 0.01, "fraction": 1}
 _CELSIUS: _Units = {"c": 1, "degc": 1, "celsius": 1}
 # Our name, its units, and its spellings without unit or punctuation, the likeliest first.
 _FIELDS: dict[str, tuple[_Units, str]] = {
@@ -37,10 +38,10 @@ _FIELDS: dict[str, tuple[_Units, str]] = {
     "voltage_v": (
         _VOLT,
         "voltage packvoltage voltagemeasured batteryvoltage cellvoltage volts potential ecell "
-        "ewe u v",
+        "ewe u v ocv",
     ),
     "current_a": (_AMPERE, "current packcurrent currentmeasured batterycurrent amps i"),
-    "soc": ({"%": 0.01, "percent": 0.01, "pct": 0.01, "fraction": 1}, "soc stateofcharge"),
+    "soc": (_SHARE, "soc stateofcharge"),
     "temperature_c": (
         _CELSIUS,
         "temperature temperaturemeasured temp temp1 auxtemperature1 temperaturet1 t1",
@@ -53,7 +54,19 @@ _FIELDS: dict[str, tuple[_Units, str]] = {
     "capacity_ah": (_CHARGE, "capacity cap"),
     "complete": ({}, "complete"),
     "after_gap": ({}, "aftergap"),
-    "age_cycles": ({}, "agecycles"),
+    "age_cycles": ({}, "agecycles efc equivalentfullcycles"),
+    "age_days": ({"d": 1, "days": 1, "h": 1 / 24, "weeks": 7, "years": 365.25}, "agedays days"),
+    "board_cycles": ({}, "boardcycles bmscycles chargecycles chargingcycles"),
+    "nominal_ah": (_CHARGE, "nominal nominalcapacity designcapacity"),
+    "age_known": ({}, "ageknown"),
+    "soh": (_SHARE, "soh stateofhealth"),
+    "capacity_error_ah": (_CHARGE, "capacityerror"),
+    "group": ({}, "group"),
+    "chemistry": ({}, "chemistry"),
+    "dod": (_SHARE, "dod depthofdischarge"),
+    "mean_soc": (_SHARE, "meansoc"),
+    "charge_c_rate": ({}, "chargecrate"),
+    "discharge_c_rate": ({}, "dischargecrate"),
     "cc_charge_ah": (_CHARGE, "cccharge"),
     "cc_time_s": (_TIME, "cctime"),
     "cv_charge_ah": (_CHARGE, "cvcharge"),

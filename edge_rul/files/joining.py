@@ -1,7 +1,6 @@
 """The files of one cell as one log, in time order and without repeats."""
 
 import re
-from dataclasses import fields
 from itertools import pairwise
 
 import numpy as np
@@ -86,14 +85,7 @@ def join(cell: str, parts: list[CellData]) -> CellData:
             ):
                 log.cycle = log.cycle - log.cycle[0] + last_cycle + 1
             last_cycle = log.cycle[-1]
-    columns = {}
-    for name in (f.name for f in fields(Samples)):
-        present = [column for log in logs if (column := getattr(log, name)) is not None]
-        if present and len({column.shape[1:] for column in present}) == 1:
-            blanks = (np.full((len(log), *present[0].shape[1:]), np.nan) for log in logs)
-            pairs = zip((getattr(log, name) for log in logs), blanks, strict=True)
-            columns[name] = np.concatenate([blank if c is None else c for c, blank in pairs])
     reports = [report for _, part in schedule for report in part.reports]
     order = "time" if schedules else "name, as they have no dates"
     reports[0].notes.append(f"joined {len(parts)} files as cell {cell!r}, in order of {order}")
-    return CellData(cell, Samples(**columns), reports)
+    return CellData(cell, Samples.joined(logs), reports)

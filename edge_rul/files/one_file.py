@@ -8,7 +8,7 @@ import numpy as np
 
 from edge_rul.errors import EdgeRulError
 from edge_rul.files.columns import check_options
-from edge_rul.files.history_table import CycleTable, to_cycle_table
+from edge_rul.files.history_table import CycleTable, capacity_column, to_cycle_table
 from edge_rul.files.opening import open_table
 from edge_rul.files.options import ReadOptions
 from edge_rul.files.parsing import parse
@@ -60,7 +60,9 @@ def read_file(path: Path, options: ReadOptions) -> list[CellData]:
         parts = np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
         groups = {labels[codes[rows[0]]]: rows for rows in parts}
         if (blank := groups.pop("", None)) is not None:
-            measured = parsed.values["voltage_v" if parsed.is_log else "capacity_ah"][blank]
+            measured = parsed.values["voltage_v" if parsed.is_log else capacity_column(parsed)][
+                blank
+            ]
             if len(filled := blank[~np.isnan(measured)]):
                 raise EdgeRulError(
                     f"{parsed.place('cell', filled[0])}: the row names no cell. Fill it in."

@@ -15,14 +15,28 @@ from edge_rul.files.numbers import decimal_marks, parse_numbers
 from edge_rul.files.options import ReadOptions
 from edge_rul.files.table import Chunk, Table
 from edge_rul.files.times import TimeParser
-from edge_rul.history import CHANNELS
+from edge_rul.history import CHANNELS, USE
 
 _LOG_NEEDS = ("time_s", "voltage_v", "current_a")
 _TABLE_NEEDS = ("cycle", "capacity_ah")
-_LOG_USES = ("cell", "cycle", "step", "state", "soc", "temperature_c", "after_gap")
+_LOG_USES = (
+    "cell",
+    "cycle",
+    "step",
+    "state",
+    "soc",
+    "temperature_c",
+    "after_gap",
+    "board_cycles",
+    "nominal_ah",
+)
 _COUNTERS = ("charge_ah", "discharge_ah")
-_TABLE_USES = ("cell", "complete", "age_cycles", *_COUNTERS, *CHANNELS)
-_TEXT_FIELDS = ("cell", "step", "state", "complete")
+_CLOCKS = ("cycle", "age_cycles", "age_days")
+_TABLE_USES = (
+    *("cell", "group", "chemistry", "complete", "age_known", "soh", "capacity_error_ah"),
+    *(*_CLOCKS, *_COUNTERS, *CHANNELS, *USE),
+)
+_TEXT_FIELDS = ("cell", "step", "state", "complete", "group", "chemistry", "age_known")
 _EXACT_FIELDS = ("time_s", "current_a", *_COUNTERS)
 
 
@@ -48,7 +62,7 @@ class Parsed:
 
 
 def _one_row_per_cycle(found: dict[str, list[Column]], chunk: Chunk) -> bool:
-    keys = [chunk.columns[found[name][0].index] for name in ("cell", "cycle") if name in found]
+    keys = [chunk.columns[found[name][0].index] for name in ("cell", *_CLOCKS) if name in found]
     return 1 < len(chunk.lines) == len(set(zip(*keys, strict=True)))
 
 
@@ -57,7 +71,8 @@ def _seen(table: Table) -> str:
 
 
 def _lacks(found: dict[str, list[Column]], needs: Sequence[str]) -> list[str]:
-    return [name for name in needs if name not in found]
+    serves = {"cycle": _CLOCKS, "capacity_ah": ("capacity_ah", "soh")}
+    return [name for name in needs if not found.keys() & serves.get(name, (name,))]
 
 
 def _find(table: Table, options: ReadOptions) -> dict[str, list[Column]]:
@@ -78,7 +93,8 @@ def _find(table: Table, options: ReadOptions) -> dict[str, list[Column]]:
         missing = _lacks(found, _LOG_NEEDS if electrical else _TABLE_NEEDS)
         raise (EdgeRulError if len(found) > 1 else UnknownColumnsError)(
             f"{table.name}: no column for {' or '.join(missing)}. Found {_seen(table)}. "
-            "A per-cycle table needs cycle and capacity_ah; a sample log needs time_s, voltage_v "
+            "A table needs cycle, age_cycles or age_days, and capacity_ah or soh; "
+            "a sample log needs time_s, voltage_v "
             f"and current_a. Name yours with --column {missing[0]}=HEADER."
         )
     return found

@@ -159,7 +159,10 @@ def to_samples(parsed: Parsed, values: _Values, options: ReadOptions) -> Samples
         steady_clock(values["time_s"], table.notes),
         values["voltage_v"],
         values["current_a"],
-        **{name: values.get(name) for name in ("cycle", "soc", "temperature_c", "after_gap")},
+        **{
+            name: values.get(name)
+            for name in ("cycle", "soc", "temperature_c", "after_gap", "board_cycles", "nominal_ah")
+        },
     )
     if samples.soc is not None:
         if parsed.columns["soc"].scale is None and np.any(

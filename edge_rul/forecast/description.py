@@ -4,31 +4,32 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from edge_rul.forecast.encoding import Encoder
+from edge_rul.forecast.encoding import VIEWS, Encoder
 from edge_rul.forecast.interval import Interval
 from edge_rul.forecast.training_range import TrainingRange
 from edge_rul.health.partial_charge import PartialChargeModel
-from edge_rul.papers.sae_vmd_rvm.fusion import Fusion
+
+ENSEMBLES = ("capacity_only", "with_channels")
 
 
-@dataclass(frozen=True)
-class Description:
-    """Capacities are in the training cells' Ah; the starter's cells are rated at 1 Ah.
+@dataclass(frozen=True, kw_only=True)
+class Facts:
+    """What a life model of any format version says of itself.
+
+    Capacities are in the training cells' Ah; the starter's cells are rated at 1 Ah.
 
     Attributes:
         reference_ah: What SOH is a share of: the rated capacity, or else the median first one.
-        calibration: The interval of each ensemble: on capacity, then on all channels.
         eol_range: For the starter, the SOH thresholds that a user may choose between.
         fusion: For `sae-vmd-rvm`, how discharge parameters become its indicator.
+        ocv: The training cells' rest voltage, as `OcvCurve.to_json` gives it.
     """
 
     architecture: str
     members: int
     eol_ah: float
     reference_ah: float
-    inputs: Encoder
-    calibration: Sequence[Interval]
-    training_range: TrainingRange
+    inputs: Any
     training_cells: Sequence[str]
     seed: int
     simulated: bool = False
@@ -36,7 +37,13 @@ class Description:
     validation: dict[str, Any] = field(default_factory=dict)
     credit: Sequence[str] = ()
     partial_charge: PartialChargeModel = field(default_factory=PartialChargeModel)
-    fusion: Fusion | None = None
+    fusion: dict[str, Any] | None = None
+    ocv: dict[str, Any] | None = None
+
+    @property
+    def calibration(self) -> Sequence[Interval]:
+        """Each ensemble's interval for a whole, clean history."""
+        raise NotImplementedError
 
     def summary(self) -> dict[str, Any]:
         """The facts that a user wants to see."""
@@ -50,6 +57,7 @@ class Description:
             "channels": ", ".join(["capacity_ah", *self.inputs.channels]),
             "partial_charge_stretches": len(self.partial_charge.stretches),
             "training_cells": len(self.training_cells),
+            **{k: self.validation[k] for k in ("recipe", "interval_from") if k in self.validation},
             "coverage": self.calibration[-1].coverage,
             **{f"held_out_life_error_percent_{name}": round(v, 2) for name, v in errors.items()},
             **{f"{name}_shift_from_float_percent": round(v, 2) for name, v in shifts.items()},
@@ -60,13 +68,36 @@ class Description:
     def to_json(self) -> dict[str, Any]:
         return {**asdict(self), "partial_charge": self.partial_charge.to_json()}
 
+
+@dataclass(frozen=True, kw_only=True)
+class Description(Facts):
+    """A life model of today's format.
+
+    Attributes:
+        intervals: By ensemble, and then by view.
+        is_soh: It learned from fractions of new capacity, so a pack needs its rating.
+        caution: As in `Interval.fit`.
+    """
+
+    inputs: Encoder
+    training_range: TrainingRange
+    intervals: dict[str, dict[str, Interval]] = field(default_factory=dict)
+    is_soh: bool = False
+    caution: float = 1.0
+
+    @property
+    def calibration(self) -> Sequence[Interval]:
+        return [views[VIEWS[0]] for views in self.intervals.values() if VIEWS[0] in views]
+
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Description":
         parts: dict[str, Any] = {
-            "inputs": Encoder(**fields["inputs"]),
-            "calibration": [Interval(**interval) for interval in fields["calibration"]],
+            "inputs": Encoder.from_json(fields["inputs"]),
+            "intervals": {
+                name: {view: Interval(**interval) for view, interval in views.items()}
+                for name, views in fields["intervals"].items()
+            },
             "training_range": TrainingRange(**fields["training_range"]),
             "partial_charge": PartialChargeModel.from_json(fields["partial_charge"]),
-            "fusion": fields["fusion"] and Fusion(**fields["fusion"]),
         }
         return cls(**{**fields, **parts})

@@ -5,18 +5,33 @@ from typing import Any
 
 from firmware_bridge import EstimateMessage, Status
 
+_AGE_NOTES = {
+    "board": "its age is the board's cycle count",
+    "assumed used": "taken as used, of unknown age; give --age-cycles or --age-days if you know it",
+}
+
+
+def span_in_words(days: float) -> str:
+    return f"{days:.0f} days" if days < 730 else f"{days / 365.25:.1f} years"
+
 
 @dataclass(frozen=True)
 class Estimate:
-    """Remaining life in equivalent full cycles. What is not known is None.
+    """Remaining life in equivalent full cycles and in days. What is not known is None.
 
     Attributes:
-        capacity_ah: The latest capacity. `soh` is its five-cycle median over the reference.
-        coverage: The probability of the interval that held-out cells back.
+        capacity_ah: The latest capacity. `soh` is its level without the noise, over the reference.
+        coverage: The probability of the intervals that held-out cells back.
+        age_cycles, age_days: Since new or, where no age is known, since the first reading.
         reason: Why the status is not `ok`.
-        rul_days: `rul_cycles` at the recent rate of use.
+        rul_days: From ageing by the calendar, and by use at its recent rate.
         weakest_cell: The series cell with the least capacity, counted from 1.
         cell_rul_cycles: Each series cell's own remaining life.
+        age_source: `given`, `board`, `assumed new`, `assumed used` or `used`.
+        view: Which kind of history the interval is calibrated for.
+        gauge: The board's SOC only `counts` against a setting, `learns`, or is `unverified`.
+        resistance_ohm: The pack's, at 25 °C.
+        resistive_cell, unbalanced_cell: A series cell that stands out in that way.
     """
 
     cell: str
@@ -28,29 +43,45 @@ class Estimate:
     rul_low_cycles: float | None = None
     rul_high_cycles: float | None = None
     coverage: float | None = None
-    age_cycles: float = 0.0
+    age_cycles: float | None = 0.0
     reason: str | None = None
     capacity_error_ah: float | None = None
     rul_days: float | None = None
     weakest_cell: int | None = None
     cell_rul_cycles: tuple[float, ...] | None = None
     simulated: bool = False
+    rul_low_days: float | None = None
+    rul_high_days: float | None = None
+    age_days: float | None = None
+    age_source: str | None = None
+    view: str | None = None
+    gauge: str | None = None
+    resistance_ohm: float | None = None
+    resistive_cell: int | None = None
+    unbalanced_cell: int | None = None
 
     def to_json(self) -> dict[str, Any]:
         return {**asdict(self), "status": self.status.value}
 
     def in_words(self) -> str:
         parts = []
-        if self.rul_cycles is not None:
+        if self.rul_cycles is not None and (self.rul_high_cycles or not self.rul_high_days):
             parts.append(f"{self.rul_cycles:.0f} cycles left")
-        if self.rul_high_cycles and self.coverage:
-            bounds = f"{self.rul_low_cycles:.0f} to {self.rul_high_cycles:.0f}"
-            parts[0] += f" ({self.coverage:.0%}: {bounds})"
+            if self.rul_high_cycles and self.coverage:
+                bounds = f"{self.rul_low_cycles:.0f} to {self.rul_high_cycles:.0f}"
+                parts[0] += f" ({self.coverage:.0%}: {bounds})"
         if self.rul_days:
-            parts.append(f"about {self.rul_days:.0f} days")
-        if self.weakest_cell:
-            parts.append(f"weakest cell {self.weakest_cell}")
-        return "; ".join([*parts, *filter(None, [self.reason]), *["simulated"] * self.simulated])
+            parts.append(f"about {span_in_words(self.rul_days)}")
+            if self.rul_high_days and self.coverage:
+                low, high = map(span_in_words, (self.rul_low_days or 0, self.rul_high_days))
+                parts[-1] += f" ({low} to {high})"
+        for kind in ("weakest", "resistive", "unbalanced"):
+            if number := getattr(self, f"{kind}_cell"):
+                parts.append(f"{kind} cell {number}")
+        if self.gauge == "counts":
+            parts.append("its gauge only counts")
+        notes = self.reason, _AGE_NOTES.get(self.age_source or "")
+        return "; ".join([*parts, *filter(None, notes), *["simulated"] * self.simulated])
 
     def to_message(self, counter: int = 0) -> EstimateMessage:
         life = self.rul_cycles, self.rul_low_cycles, self.rul_high_cycles

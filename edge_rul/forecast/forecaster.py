@@ -2,165 +2,271 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from edge_rul.arrays import Array
 from edge_rul.errors import EdgeRulError
-from edge_rul.forecast.description import Description
-from edge_rul.forecast.encoding import despiked, smoothed
+from edge_rul.forecast.answer import OUTPUTS, Answer
+from edge_rul.forecast.description import ENSEMBLES, Description, Facts
+from edge_rul.forecast.encoding import VIEWS, Encoded, Window
 from edge_rul.forecast.estimate import Estimate
-from edge_rul.forecast.interval import strangeness
-from edge_rul.forecast.training_range import start_ah
-from edge_rul.history import MEDIAN_CYCLES, SIMULATED_PREFIX, VMD_CHANNELS, History
+from edge_rul.forecast.training_range import first_capacity_ah
+from edge_rul.history import (
+    MEDIAN_CYCLES,
+    SIMULATED_PREFIX,
+    VMD_CHANNELS,
+    History,
+    Start,
+    running_median,
+)
 from firmware_bridge import Status
 
-_FRESH_ROWS = 30
 _RECOVERED = 1.05
+_YOUNG_CYCLES, _YOUNG_DAYS = 10, 7
+_ROUGH = 0.07  # a capacity that is known no better than this share of new says nothing of life
+# Widening, in log life, for a pack that lives where no training cell did: if all its wear is by
+# the calendar and none of theirs was, and for each degree. Ageing doubles about every 15 °C.
+_UNSEEN_CALENDAR, _UNSEEN_PER_C = 1.0, 0.046
 
 
-class Forecaster:
-    """A model or bundle, ready to estimate. Get one from `edge_rul.load`."""
+class Verdict(NamedTuple):
+    status: Status
+    reason: str | None = None
+    has_number: bool = True
 
-    def __init__(self, description: Description, run: Callable[[Array], Array]) -> None:
+
+class Estimator:
+    """What `load` returns: a model or bundle of any kind and version, ready to estimate."""
+
+    def __init__(self, description: Any, run: Callable[[Array], Array]) -> None:
         self.description = description
-        self._run = run
+        self.run = run
 
-    def with_eol(self, eol: float | None) -> "Forecaster":
+    def with_eol(self, eol: float | None) -> "Estimator":
         """The starter with another end of life, as a share of rated capacity."""
         if eol is None:
             return self
-        allowed = self.description.eol_range
-        if allowed is None:
+        if (allowed := getattr(self.description, "eol_range", None)) is None:
             raise EdgeRulError(
                 "--eol is for the starter. This model's was fixed when it was trained."
             )
         if not allowed[0] <= eol <= allowed[1]:
             raise EdgeRulError(f"--eol is {eol}. The starter knows {allowed[0]} to {allowed[1]}.")
-        return Forecaster(replace(self.description, eol_ah=eol), self._run)
+        return type(self)(replace(self.description, eol_ah=eol), self.run)
+
+
+class LifeEstimator(Estimator):
+    """One that gives remaining life."""
+
+    description: Facts
 
     def estimate(
         self, history: History, rated_ah: float | None = None, cell_shares: Array | None = None
     ) -> Estimate:
-        """The estimate after the history's last cycle.
+        """The estimate at the history's last row.
 
         Args:
             rated_ah: Scales a cell or pack of another size to the training cells.
-            cell_shares: Series cells × cycles: each cell's capacity over the pack's.
+            cell_shares: Series cells × rows: each cell's capacity over the pack's.
         """
+        raise NotImplementedError
+
+    @property
+    def reads_shares(self) -> bool:
+        """Whether it learned from SOH, and so knows no cell's size."""
+        return bool(self.description.eol_range or getattr(self.description, "is_soh", False))
+
+    def in_own_units(self, history: History, rated_ah: float | None) -> History:
+        """Of a table with both SOH and Ah, the one that this model or a rating speaks of."""
+        return history if self.reads_shares and rated_ah is None else history.in_ah()
+
+    def rating_ah(self, history: History, rated_ah: float | None) -> float:
+        """What counts as 100% for this measured history."""
         model = self.description
-        cycle, age = (history.cycle[-1], history.age_cycles[-1]) if len(history) else (0, 0.0)
-        waiting = f"fewer than {MEDIAN_CYCLES} capacities are known"
+        if history.is_soh:
+            return 1.0
+        if rated_ah is None and self.reads_shares:
+            return first_capacity_ah(history)  # there is nothing else to go by
+        return rated_ah or model.reference_ah
+
+    def _with_fade_channels(self, history: History) -> History:
+        lacking = set(self.description.inputs.channels) - history.channels.keys()
+        if not (lacking and lacking <= set(VMD_CHANNELS)):
+            return history
+        from edge_rul.health.fade_modes import with_fade_channels  # needs Numba
+
+        return with_fade_channels(history)
+
+
+def _last(values: Array | None) -> float | None:
+    return None if values is None or not len(values) or np.isnan(values[-1]) else float(values[-1])
+
+
+def _is_young(history: History) -> bool:
+    """Too new for its few capacities to have moved."""
+    cycles, days = _last(history.age_cycles) or 0, _last(history.age_days) or 0
+    young = cycles < _YOUNG_CYCLES and days < _YOUNG_DAYS
+    return len(history) < MEDIAN_CYCLES and history.is_dated and young
+
+
+class Forecaster(LifeEstimator):
+    description: Description
+
+    def estimate(
+        self, history: History, rated_ah: float | None = None, cell_shares: Array | None = None
+    ) -> Estimate:
+        model = self.description
+        history = self.in_own_units(history, rated_ah)
+        known = history.measured()
         result = Estimate(
             history.cell,
-            int(cycle),
+            int(history.cycle[-1]) if len(history) else 0,
             Status.WARMING_UP,
-            age_cycles=float(age),
-            reason=waiting,
+            age_cycles=_last(history.age_cycles) if len(history) else 0.0,
+            age_days=_last(history.age_days),
+            reason="no capacity is known yet",
             simulated=model.simulated or history.cell.startswith(SIMULATED_PREFIX),
         )
-        known = history.measured()
         if not len(known):
             return result
-        if rated_ah is None:  # the starter then has only the first capacities to go by
-            rated_ah = start_ah(known.capacity_ah) if model.eol_range else model.reference_ah
-        series = self._series(known, model.reference_ah / rated_ah)
-        soh = float(series[0, -1] / model.reference_ah)
-        result = replace(result, capacity_ah=float(known.capacity_ah[-1]), soh=soh)
-        if len(known) < MEDIAN_CYCLES:
-            return result
-        status, reason, has_number = self._judge(
-            known.age_cycles, series, rated_ah != model.reference_ah
-        )
-        result = replace(result, status=status, reason=reason)
-        if not has_number:
-            return result
-        if self._is_spent(series[0]):
-            return replace(
+        scale = model.reference_ah / self.rating_ah(known, rated_ah)
+        shown = (history.new_ah or rated_ah or 1.0) if history.is_soh else 1.0
+        error_ah = _last(known.capacity_error_ah)
+        if rated_ah or history.new_ah or not history.is_soh:
+            result = replace(
                 result,
-                rul_cycles=0.0,
-                rul_low_cycles=0.0,
-                rul_high_cycles=0.0,
-                coverage=self._coverage(status, 0),
+                capacity_ah=float(known.capacity_ah[-1]) * shown,
+                capacity_error_ah=error_ah and error_ah * shown,
             )
+        known = self._with_fade_channels(known).scaled(scale)
+        known.start = start = self._start(known)
+        history = replace(history, start=start)
+        result = replace(result, age_source=start.source)
+        clock = model.inputs.clock
+        if not clock.reads(history):
+            has, knows = ("cycles", "days") if history.has_cycles else ("days", "cycles")
+            reason = f"its history is in {has} only, and the model knows only {knows}"
+            soh = float(known.capacity_ah[-1] / model.reference_ah)
+            return replace(result, status=Status.OUT_OF_DISTRIBUTION, reason=reason, soh=soh)
+        by_use, by_time = clock.parts(history)
+        rows = ~np.isnan(history.capacity_ah)
+        parts = by_use[rows], by_time[rows]
+        window = Window.whole(known, model.eol_ah)
+        encoded = model.inputs.encode(known, window, parts)
+        result = replace(result, soh=float(encoded.level_ah[0] / model.reference_ah))
+        told = bool(rated_ah or history.is_soh or start.source == "used")
+        verdict = self._judge(known, parts[0] + parts[1], encoded, told)
+        result = replace(result, status=verdict.status, reason=verdict.reason)
+        if not verdict.has_number:
+            return result
         if cell_shares is not None:
-            cells_ah = cell_shares[:, ~np.isnan(history.capacity_ah)] * known.capacity_ah
-            cells_ah *= model.reference_ah / rated_ah
-            series = np.vstack([series[:1], despiked(cells_ah), series[1:]])
-        return self._forecast(result, known.age_cycles, series)
-
-    def _series(self, history: History, scale: float) -> Array:
-        """Smoothed series in the training cells' Ah. Unless all channels are fresh, all are NaN."""
-        names = self.description.inputs.channels
-        if (lacking := set(names) - history.channels.keys()) and lacking <= set(VMD_CHANNELS):
-            from edge_rul.health.fade_modes import with_fade_channels  # needs Numba
-
-            history = with_fade_channels(history)
-        series = smoothed(history, names)
-        series[[True, *("_ah" in name for name in names)]] *= scale
-        for name in names:
-            present = ~np.isnan(history.channels.get(name, np.full(1, np.nan)))
-            if not (present[:_FRESH_ROWS].any() and present[-_FRESH_ROWS:].any()):
-                series[1:] = np.nan
-        return series
-
-    def _is_spent(self, capacity_ah: Array) -> bool:
-        # A trailing median is the centred one of two cycles ago. Early, rough estimates of a
-        # live pack's capacity must not retire it for good.
-        eol_ah = self.description.eol_ah
-        return bool(capacity_ah[2:].min() <= eol_ah and capacity_ah[-1] <= eol_ah * _RECOVERED)
-
-    def _judge(
-        self, ages: Array, series: Array, rated_given: bool
-    ) -> tuple[Status, str | None, bool]:
-        """The status, its reason, and whether a number would mean anything."""
-        known, capacity_ah = self.description.training_range, series[0]
-        spent = self._is_spent(capacity_ah)
-        size = start_ah(capacity_ah) / self.description.reference_ah
-        second_hand = spent and rated_given and size > 0.4
-        if (reason := known.strange_level(capacity_ah)) and not second_hand:
-            return Status.OUT_OF_DISTRIBUTION, reason, 0.75 < size < 1.33 and not spent
-        if spent and (reason := known.sudden_drop(capacity_ah, MEDIAN_CYCLES * 2)):
-            if not self._is_spent(capacity_ah[: max(len(capacity_ah) - MEDIAN_CYCLES * 2, 3)]):
-                return Status.OUT_OF_DISTRIBUTION, reason, True
-        if spent:
-            return Status.END_OF_LIFE, "its capacity has reached the threshold", True
-        reason = known.sudden_drop(capacity_ah) or known.strange_course(ages, series)
-        return Status.OUT_OF_DISTRIBUTION if reason else Status.OK, reason, True
-
-    def _coverage(self, status: Status, ensemble: int) -> float:
-        # Calibration says nothing about a cell that is unlike the calibration cells.
-        backed = status != Status.OUT_OF_DISTRIBUTION
-        return self.description.calibration[ensemble].coverage if backed else 0.0
-
-    def _forecast(self, result: Estimate, ages: Array, series: Array) -> Estimate:
-        model = self.description
-        encoder = model.inputs
-        raw = encoder.raw_inputs(ages, series, np.array([len(ages) - 1]), np.array(model.eol_ah))
-        inputs = encoder.standardise(raw)
-        outputs = self._run(inputs).reshape(len(raw), -1, model.members)
-        ensemble = int(bool(encoder.channels) and not np.isnan(series[-1, -1]))
-        ratios = outputs[:, ensemble].mean(axis=1, dtype=np.float64)
-        low, high = model.calibration[ensemble].bounds(
-            ratios[0], strangeness(inputs, bool(ensemble))[0]
-        )
-
-        def left_cycles(ratio: Array, slack_cycles: float = 0.0) -> float:
-            return round(
-                max(
-                    float(encoder.anchor(ages[-1]) * np.exp(ratio))
-                    - result.age_cycles
-                    + slack_cycles,
-                    0.0,
-                ),
-                2,
+            # A cell that is larger by a share is the pack with a threshold lower by as much.
+            shares = np.concatenate([[1.0], cell_shares[:, -1]])
+            window = Window(*(part.repeat(len(shares)) for part in window))
+            encoded = model.inputs.encode(
+                known, window._replace(eol_ah=model.eol_ah / shares), parts
             )
+        unseen = float(by_use[-1] + by_time[-1] - parts[0][-1] - parts[1][-1])
+        return self._forecast(result, history, encoded, unseen, self._is_spent(known, encoded))
 
+    def _start(self, known: History) -> Start:
+        if known.start.source != "unstated":
+            return known.start
+        if self.description.training_range.looks_used(known):
+            return Start(False, False, "assumed used")
+        return Start(source="assumed new")
+
+    def _is_spent(self, known: History, encoded: Encoded) -> bool:
+        eol_ah, level_ah = self.description.eol_ah, encoded.level_ah[0]
+        error_ah = encoded.level_error_ah[0]
+        if not known.is_dense or error_ah > 0.005 * self.description.reference_ah:
+            # A rough capacity must not retire a pack.
+            return bool(level_ah + (error_ah if encoded.view[0] else 0) <= eol_ah)
+        # A trailing median is the centred one of two cycles ago.
+        median_ah = running_median(known.capacity_ah)
+        return bool(median_ah[2:].min() <= eol_ah and median_ah[-1] <= eol_ah * _RECOVERED)
+
+    def _judge(self, known: History, wear: Array, encoded: Encoded, told: bool) -> Verdict:
+        """`told` says that the user vouches for the capacity's scale."""
+        model, strange = self.description, Status.OUT_OF_DISTRIBUTION
+        usual, error_ah = model.training_range, float(encoded.level_error_ah[0])
+        if _is_young(known):
+            waiting = f"fewer than {MEDIAN_CYCLES} capacities are known"
+            return Verdict(Status.WARMING_UP, waiting, False)
+        spent, size = self._is_spent(known, encoded), first_capacity_ah(known) / model.reference_ah
+        reason = usual.strange_level(known, wear, error_ah)
+        if reason and not (spent and told and 0.4 < size < 1):
+            return Verdict(strange, reason, 0.75 < size < 1.33 and not spent)
+        if size < 0.9 * model.eol_ah / model.reference_ah and not (told or known.is_dated):
+            reason = (
+                f"its first capacity is {size:.3g} times the training cells': check the units "
+                "and the type of cell, and give --rated-ah"
+            )
+            return Verdict(strange, reason, False)
+        if error_ah > _ROUGH * model.reference_ah:
+            return Verdict(Status.WARMING_UP, "its capacity is known too roughly yet", False)
+        if spent and (reason := usual.sudden_drop(known, error_ah, 2 * MEDIAN_CYCLES)):
+            if np.median(known.capacity_ah[: -2 * MEDIAN_CYCLES or None][-5:]) > model.eol_ah:
+                return Verdict(strange, reason)
+        if spent:
+            return Verdict(Status.END_OF_LIFE, "its capacity has reached the threshold")
+        reason = usual.sudden_drop(known, error_ah) or usual.strange_course(known, wear, error_ah)
+        if encoded.has_channels[0]:
+            reason = reason or usual.strange_channel(known)
+        return Verdict(strange if reason else Status.OK, reason)
+
+    def _unfamiliarity(self, history: History, calendar_share: float) -> float:
+        """How much wider, in log, the interval must be for a life that training never saw."""
+        model = self.description
+        extra = _UNSEEN_CALENDAR * max(calendar_share - model.training_range.calendar_share, 0)
+        now_c = _last(history.use.get("temperature_c"))
+        if now_c is not None and (trained_c := model.inputs.use.get("temperature_c")):
+            extra = np.hypot(
+                extra, _UNSEEN_PER_C * (now_c - min(max(now_c, trained_c[0]), trained_c[1]))
+            )
+        return float(extra)
+
+    def _forecast(
+        self, result: Estimate, history: History, encoded: Encoded, unseen: float, spent: bool
+    ) -> Estimate:
+        """`unseen` is the wear since the last capacity."""
+        model, view = self.description, VIEWS[encoded.view[0]]
+        ensemble = int(encoded.has_channels[0] and view in model.intervals[ENSEMBLES[1]])
+        interval = model.intervals[ENSEMBLES[ensemble]][view]
+        outputs = self.run(model.inputs.standardise(encoded.inputs))
+        outputs = outputs.reshape(len(outputs), -1, model.members, OUTPUTS)[:, ensemble]
+        answer = Answer.of(outputs.mean(axis=1), encoded.base, encoded.age)
+        below, above = interval.distances(answer.share_left, answer.doubt)
+        pace = model.inputs.clock.pace(history)
+        extra = self._unfamiliarity(history, pace.calendar_share)
+
+        def lives(per_wear: float | None, doubt: float, slack: float) -> list[Any]:
+            """The pack's life and bounds on one clock, then each series cell's life."""
+            if per_wear is None:
+                return [None] * 3
+            low, high = (np.hypot(side, np.hypot(extra, doubt)) for side in (below, above))
+            wear = [answer.left[0], answer.moved(-low)[0], answer.moved(high)[0], *answer.left[1:]]
+            values = (np.array(wear) - unseen) * per_wear
+            values[1:3] += np.array([-slack, slack]) * (per_wear > 0)
+            return [0.0 if spent else round(max(float(value), 0.0), 2) for value in values]
+
+        # If use changes, the cycles left change as far as ageing is by time, and the days as far
+        # as it is by use. Lives are whole cycles, hence the slack.
+        cycles = lives(pace.cycles, pace.doubt * pace.calendar_share, 0.5)
+        days = lives(pace.days, pace.doubt * (1 - pace.calendar_share), 0)
+        # Calibration says nothing about a cell that is unlike the calibration cells.
+        backed = result.status != Status.OUT_OF_DISTRIBUTION
         return replace(
             result,
-            rul_cycles=left_cycles(ratios[0]),
-            rul_low_cycles=left_cycles(low, -0.5),  # lives are whole cycles
-            rul_high_cycles=left_cycles(high, 0.5),
-            coverage=self._coverage(result.status, ensemble),
-            cell_rul_cycles=tuple(map(left_cycles, ratios[1:])) or None,
+            rul_cycles=cycles[0],
+            rul_low_cycles=cycles[1],
+            rul_high_cycles=cycles[2],
+            rul_days=days[0],
+            rul_low_days=days[1],
+            rul_high_days=days[2],
+            coverage=interval.coverage if backed else 0.0,
+            cell_rul_cycles=tuple(cycles[3:]) or None,
+            view=view,
         )

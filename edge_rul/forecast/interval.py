@@ -1,28 +1,20 @@
-"""The conformal interval around log(life / age)."""
+"""A conformal interval around a forecast, by how much of its life the forecast leaves a cell."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from calibrate import conformal_quantile, supported_coverage
 from edge_rul.arrays import Array
-from edge_rul.forecast.encoding import CAPACITY_WIDTH, SEQUENCE_WIDTH
 
-_KNOTS = np.array([0.0, 0.15, 0.35, 0.6, 0.85, 1.0])  # predicted shares of life left
+KNOTS = np.array([0.0, 0.15, 0.35, 0.6, 0.85, 1.0])  # predicted shares of life left
 _FEW_UNITS = 3
-
-
-def strangeness(inputs: Array, with_channels: bool) -> Array:
-    """Widens the interval a little for inputs far from the training mean. About 1 as a rule."""
-    summaries = inputs[:, SEQUENCE_WIDTH : None if with_channels else CAPACITY_WIDTH]
-    factor: Array = np.maximum(np.mean(summaries.astype(np.float64) ** 2, axis=1), 0.1) ** 0.15
-    return factor
 
 
 @dataclass(frozen=True)
 class Interval:
-    """Distances in log life below and above the forecast, by the share of life that it leaves."""
+    """Distances below and above the forecast, in the unit of the misses that it was fitted to."""
 
     shares_left: Sequence[float]
     below: Sequence[float]
@@ -32,17 +24,27 @@ class Interval:
 
     @classmethod
     def fit(
-        cls, predicted: Array, true: Array, scale: Array, units: Array, coverage: float
+        cls,
+        shares_left: Array,
+        misses: Array,
+        scales: Array,
+        units: Array,
+        coverage: float,
+        shape: Callable[[Array], Array],
+        caution: float = 1.0,
     ) -> "Interval":
-        """Takes log(life / age) for examples that their network did not train on."""
-        left, misses = -np.expm1(-predicted), true - predicted
-        nearness = np.exp(-0.5 * ((left - _KNOTS[:, None]) / 0.1) ** 2) + 1e-12
-        usual = nearness @ np.abs(misses) / nearness.sum(axis=1)
-        usual = np.maximum.accumulate(np.maximum(usual, 0.002 + 0.02 * _KNOTS))
-        scores = misses / (np.interp(left, _KNOTS, usual) * scale)
+        """Takes true minus predicted, for examples that their network did not train on.
+
+        Args:
+            shape: Given the examples' nearness to each knot, the usual scaled miss there.
+            caution: Lengthens the lower side, so that the misses are packs that outlive it.
+        """
+        nearness = np.exp(-0.5 * ((shares_left - KNOTS[:, None]) / 0.1) ** 2) + 1e-12
+        usual = shape(nearness / nearness.sum(axis=1, keepdims=True))
+        scores = misses / (np.interp(shares_left, KNOTS, usual) * scales)
         # Misses lean to one side. Few cells tell that badly, so only half the lean is kept.
         tails = np.maximum(np.quantile(scores, [0.07, 0.93]) * [-1, 1], 1e-3)
-        below, above = tails + tails.mean()
+        below, above = (tails + tails.mean()) * [caution, 1]
         count = len(np.unique(units))
         coverage = supported_coverage(count, coverage)
         # These misses are single members', and the ensemble's are smaller. Counting the unseen
@@ -52,11 +54,10 @@ class Interval:
             np.maximum(-scores / below, scores / above), units, coverage, unseen
         )
         sides = ((factor * side * usual).tolist() for side in (below, above))
-        return cls(_KNOTS.tolist(), next(sides), next(sides), coverage, count)
+        return cls(KNOTS.tolist(), next(sides), next(sides), coverage, count)
 
-    def bounds(self, predicted: Array, scale: Array) -> tuple[Array, Array]:
-        left = -np.expm1(-predicted)
+    def distances(self, share_left: Array, scale: Array) -> tuple[Array, Array]:
         below, above = (
-            scale * np.interp(left, self.shares_left, s) for s in (self.below, self.above)
+            scale * np.interp(share_left, self.shares_left, s) for s in (self.below, self.above)
         )
-        return np.maximum(predicted - below, 0), predicted + above
+        return below, above

@@ -6,90 +6,128 @@ from dataclasses import dataclass
 import numpy as np
 
 from edge_rul.arrays import Array
+from edge_rul.forecast.wear import WearClock
+from edge_rul.history import History, running_median
 
 _LEVEL_MARGIN = 0.04
+_NEW_MARGIN = 0.015
+_YOUNG_WEAR = 0.03
 _DROP_ROWS = 3
 _DROP_MEMORY_ROWS = 50
 _SMALLEST_DROP = 0.03
 
 
-def start_ah(capacity_ah: Array) -> float:
-    return float(np.median(capacity_ah[:10]))
+def first_capacity_ah(history: History) -> float:
+    """Of a measured history."""
+    return float(np.median(history.capacity_ah[: 10 if history.is_dense else 1]))
 
 
-def _drops(capacity_ah: Array) -> Array:
-    """Falls over a few rows, as shares of the start. The median has already removed spikes."""
-    drops: Array = (capacity_ah[:-_DROP_ROWS] - capacity_ah[_DROP_ROWS:]) / start_ah(capacity_ah)
-    return drops
+def _drops(history: History) -> Array:
+    """Falls over a few cycles, as shares of the start. Between check-ups nothing is sudden."""
+    if not history.is_dense:
+        return np.zeros(0)
+    level = running_median(history.capacity_ah) / first_capacity_ah(history)
+    drops: Array = level[:-_DROP_ROWS] - level[_DROP_ROWS:]
+    return drops[2:]
 
 
-def _fade_per_cycle(ages: Array, capacity_ah: Array) -> Array:
-    lost = 1 - capacity_ah / start_ah(capacity_ah) - _SMALLEST_DROP
-    rates: Array = lost / ages
+def _fade_per_wear(history: History, wear: Array) -> Array:
+    lost = 1 - running_median(history.capacity_ah) / first_capacity_ah(history) - _SMALLEST_DROP
+    rates: Array = lost / np.maximum(wear - wear[0], 1e-6)
     return rates
 
 
 @dataclass(frozen=True)
 class TrainingRange:
-    """Each series here is capacity and channels × cycles, under the trailing median."""
+    """Capacities are the training cells' Ah, and ages are wear.
+
+    Attributes:
+        new_ah: The least that a new cell has. Clearly under it, a cell counts as used.
+        calendar_share: The most of any cell's wear that came from time alone.
+    """
 
     start_ah: Sequence[float]
+    new_ah: float
     highest_ah: float
-    oldest_cycles: float
-    fastest_fade_per_cycle: float
+    oldest: float
+    fastest_fade: float
     largest_drop: float
+    calendar_share: float
     channels: dict[str, Sequence[float]]
 
     @classmethod
-    def fit(cls, lives: Sequence[tuple[Array, Array]], channels: Sequence[str]) -> "TrainingRange":
-        """Takes each cell's ages and series up to its end of life."""
-        starts_ah = [start_ah(series[0]) for _, series in lives]
-        pooled = np.hstack([series for _, series in lives])
+    def fit(
+        cls, lives: Sequence[History], clock: WearClock, channels: Sequence[str]
+    ) -> "TrainingRange":
+        """Takes each cell's history up to its end of life."""
+        starts_ah = [first_capacity_ah(history) for history in lives]
+        wears = [clock.wear(history) for history in lives]
+        pairs = list(zip(lives, wears, strict=True))
+        ranges: dict[str, Sequence[float]] = {}
+        for name in channels:
+            known = (h.channels[name][~np.isnan(h.channels[name])] for h in lives)
+            pooled = np.concatenate([running_median(values) for values in known if len(values)])
+            ranges[name] = [float(pooled.min()), float(pooled.max())]
         return cls(
             [min(starts_ah), max(starts_ah)],
-            float(pooled[0].max()),
-            max(float(ages[-1]) for ages, _ in lives),
-            max(float(_fade_per_cycle(ages, series[0]).max(initial=0)) for ages, series in lives),
-            float(np.quantile([_drops(series[0]).max(initial=0) for _, series in lives], 0.9)),
-            {
-                n: [float(np.nanmin(v)), float(np.nanmax(v))]
-                for n, v in zip(channels, pooled[1:], strict=True)
-            },
+            min(starts_ah) * (1 - _NEW_MARGIN),
+            max(float(running_median(history.capacity_ah).max()) for history in lives),
+            max(float(wear[-1]) for wear in wears),
+            max(float(_fade_per_wear(*pair).max(initial=0)) for pair in pairs),
+            float(np.quantile([_drops(history).max(initial=0) for history in lives], 0.9)),
+            max(float(clock.parts(h)[1][-1] / max(wear[-1], 1e-9)) for h, wear in pairs),
+            ranges,
         )
 
-    def strange_level(self, capacity_ah: Array) -> str | None:
+    def looks_used(self, history: History) -> bool:
+        errors_ah = history.capacity_error_ah
+        error_ah = 0.0 if errors_ah is None else float(np.nan_to_num(errors_ah[:10]).min())
+        first_ah = float(np.median(history.capacity_ah[:3]))
+        return (
+            max(first_ah, first_capacity_ah(history)) + min(error_ah, 0.01 * first_ah) < self.new_ah
+        )
+
+    def strange_level(self, history: History, wear: Array, error_ah: float) -> str | None:
         """Another type of cell, or other units."""
         low_ah, high_ah = self.start_ah
-        ours_ah = start_ah(capacity_ah)
-        if not low_ah * (1 - _LEVEL_MARGIN) <= ours_ah <= high_ah * (1 + _LEVEL_MARGIN):
+        ours_ah = first_capacity_ah(history)
+        is_new = history.is_dated and wear[0] <= _YOUNG_WEAR
+        least_ah = low_ah * (1 - _LEVEL_MARGIN) if is_new else 0.4 * low_ah
+        if not least_ah - 2 * error_ah <= ours_ah <= high_ah * (1 + _LEVEL_MARGIN) + 2 * error_ah:
             return (
                 f"its first capacity is {ours_ah / ((low_ah + high_ah) / 2):.3g} times the "
                 "training cells': check the units, --rated-ah and the type of cell"
             )
-        if capacity_ah[-1] > self.highest_ah * (1 + _LEVEL_MARGIN):
+        if np.median(history.capacity_ah[-5:]) > self.highest_ah * (1 + _LEVEL_MARGIN) + error_ah:
             return "its capacity is higher than any training cell's"
         return None
 
-    def sudden_drop(self, capacity_ah: Array, rows: int = _DROP_MEMORY_ROWS) -> str | None:
-        drops = _drops(capacity_ah)[-rows:]
-        if (drop := drops.max(initial=0)) > max(2 * self.largest_drop, _SMALLEST_DROP):
-            before_ah = capacity_ah[-len(drops) - _DROP_ROWS :][drops.argmax()]
-            if before_ah - capacity_ah[-1] > drop / 2 * start_ah(
-                capacity_ah
-            ):  # it has not recovered
+    def sudden_drop(
+        self, history: History, error_ah: float, rows: int = _DROP_MEMORY_ROWS
+    ) -> str | None:
+        drops, start_ah = _drops(history)[-rows:], first_capacity_ah(history)
+        limit = max(2 * self.largest_drop, _SMALLEST_DROP, 4 * error_ah / start_ah)
+        if (drop := drops.max(initial=0)) > limit:
+            level_ah = running_median(history.capacity_ah)
+            before_ah = level_ah[-len(drops) - _DROP_ROWS :][drops.argmax()]
+            if before_ah - level_ah[-1] > drop / 2 * start_ah:  # it has not recovered
                 return f"its capacity dropped suddenly, by {drop:.1%}"
         return None
 
-    def strange_course(self, ages: Array, series: Array) -> str | None:
-        if ages[-1] > 1.5 * self.oldest_cycles:
-            return (
-                f"it is far older than the oldest training cell, of {self.oldest_cycles:.0f} cycles"
-            )
-        if _fade_per_cycle(ages, series[0])[-1] > 2 * self.fastest_fade_per_cycle:
+    def strange_course(self, history: History, wear: Array, error_ah: float) -> str | None:
+        if wear[-1] > 1.5 * self.oldest:
+            return "it is far older than the oldest training cell"
+        noise = 3 * error_ah / first_capacity_ah(history) / max(wear[-1] - wear[0], 1e-6)
+        if _fade_per_wear(history, wear)[-1] - noise > 2 * self.fastest_fade:
             return "it has faded over twice as fast as any training cell"
-        for (name, (low, high)), value in zip(self.channels.items(), series[1:, -1], strict=True):
+        return None
+
+    def strange_channel(self, history: History) -> str | None:
+        for name, (low, high) in self.channels.items():
+            values = history.channels[name]
+            value = np.median(values[~np.isnan(values)][-5:])
             margin = max(high - low, 0.2 * abs(high)) / 2
-            if value < low - margin or value > high + margin:
+            if not low - margin <= value <= high + margin:
                 return (
                     f"its {name} of {value:.4g} is far outside the trained {low:.4g} to {high:.4g}"
                 )

@@ -1,88 +1,276 @@
-"""Capacity without a full cycle: charge over SOC, and its fusion with direct measurements."""
+"""The one place where capacity is measured: it chooses the curve, and weighs each witness."""
 
-import math
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
+from typing import Any
 
-MIN_SOC_GAIN = 0.15
-_SOC_ERROR = 0.015  # of a difference of two SOC readings
-_CHARGE_ERROR = 0.005  # of a counted charge, as a share of capacity
-_BMS_ERROR = 0.015  # the part of the BMS's SOC error that no averaging removes
-_FULL_CYCLE_ERROR = 0.003
-_DRIFT_PER_ROOT_CYCLE = 0.002
-_MEMORY_CYCLES = 25.0
+import numpy as np
+
+from edge_rul.arrays import Array
+from edge_rul.health import fusion, gauge, points
+from edge_rul.health.ocv import OcvCurve, generic_curve, likely_chemistry
+from edge_rul.health.series_cells import SeriesCells, compare
+from edge_rul.health.voltage_fit import Fit, fit_capacity, traced, usable
+
+MAX_ERROR = 0.1  # past this, there is no number
+_NEW_ERROR = 0.02  # how far a new pack lies from its rating
+_OFFSET_PER_AH = 0.003  # a cheap sensor's, in A for each Ah of the pack
+_LEARNED_V, _LEARNED_SOC = 0.003, 0.003
+_MIN_LEARNED_SWING, _PINNED = 0.3, 0.035
+_FLAT_RESHAPED, _RESHAPED_PER_CYCLE, _RESHAPED_PER_DAY = 0.04, 6e-5, 5e-5
 
 
 @dataclass
-class SocCapacity:
-    """Fits charge = capacity × SOC gain by recursive weighted total least squares.
-
-    Both sides are noisy, which would bias an ordinary fit low. See Plett 2011, "Recursive
-    approximate weighted total least squares estimation of battery cell total capacity".
+class _Memory:
+    """Attributes:
+    curve_error: The bias that the filter holds for the curve, once there is one.
+    failures: Windows in a row that the curve did not fit.
+    reshaped: How far ageing may have changed the curve since it was learned.
     """
 
-    soc_soc: float = 0.0
-    soc_charge: float = 0.0
-    charge_charge: float = 0.0
+    offset_a: list[float] | None = None
+    curve_error: float | None = None
+    gauge_verdict: str | None = None
+    learned: dict[str, Any] | None = None
+    nominal_ah: float | None = None
+    is_flat: bool | None = None
+    failures: int = 0
+    reshaped: float = 0.0
+    retractions: int = 0
+    evidence: list[str] | None = None
 
-    def add(self, charge_ah: float, soc_gain: float) -> bool:
-        """False if the charge is too small, or has no SOC, to say anything."""
-        if not (soc_gain >= MIN_SOC_GAIN and charge_ah > 0):
+
+class CapacityEstimator:
+    """Args:
+    curve: The cells' own, from a file or the training data.
+    is_new: The pack held its rating when the samples began.
+    """
+
+    def __init__(
+        self, rated_ah: float | None, curve: OcvCurve | None, chemistry: str | None, is_new: bool
+    ) -> None:
+        self.rated_ah, self._curve, self._chemistry = rated_ah, curve, chemistry
+        self.filter, self.gauge, self.cells = fusion.CapacityFilter(), gauge.Gauge(), SeriesCells()
+        self._memory = _Memory()
+        if is_new and rated_ah:
+            self.filter.update(rated_ah, _NEW_ERROR)
+            self._note("its rating when new")
+
+    @property
+    def known_ah(self) -> tuple[float, float] | None:
+        """The capacity and its error, or None while it cannot be observed."""
+        capacity_ah, error = self.filter.capacity_ah, self.filter.error
+        return (capacity_ah, error * capacity_ah) if error <= MAX_ERROR else None
+
+    @property
+    def has_fitted(self) -> bool:
+        return self._memory.offset_a is not None or self._memory.failures > 0
+
+    def _note(self, witness: str) -> None:
+        if witness not in (self._memory.evidence or ()):
+            self._memory.evidence = [*(self._memory.evidence or ()), witness]
+
+    def age(self, cycles: float, days: float) -> None:
+        self.filter.age(cycles, days)
+        if self._memory.learned:
+            reshaped = (
+                self._memory.reshaped + cycles * _RESHAPED_PER_CYCLE + days * _RESHAPED_PER_DAY
+            )
+            self._memory.reshaped = min(reshaped, 0.12)
+
+    def set_nominal(self, nominal_ah: float) -> None:
+        self._memory.nominal_ah = nominal_ah
+
+    def full_cycle(self, swing_ah: float, *conditions: float) -> tuple[float, float]:
+        self._note("full cycles")
+        if (scale_ah := self.gauge.scale_ah) and abs(scale_ah / swing_ah - 1) > 0.07:
+            self.gauge.contradicted = True
+            self._judge_gauge()
+        capacity_ah, error = self.filter.full_cycle(swing_ah, *conditions)
+        return capacity_ah, error * capacity_ah
+
+    def stretch(self, capacity_ah: float, error_ah: float) -> None:
+        if capacity_ah > 0:
+            self._note("the IC curve of steady charges")
+            self.filter.update(capacity_ah, error_ah / capacity_ah, fusion.STRETCH)
+
+    def _judge_gauge(self) -> list[list[float]]:
+        """Returns the charges that are news to the filter, if the gauge has just earned trust."""
+        memory = self._memory
+        settings_ah = [ah for ah in (self.rated_ah, memory.nominal_ah) if ah]
+        before, now = memory.gauge_verdict, self.gauge.verdict(settings_ah)
+        if before in gauge.BIAS and now != gauge.COUNTS:
+            return []  # a gauge that has learned is not doubted for passing a round number
+        memory.gauge_verdict = now
+        if before in gauge.BIAS:
+            self.filter.disown(fusion.GAUGE)
+            memory.evidence, memory.curve_error = None, None
+            memory.retractions += 1
+        elif now in gauge.BIAS:
+            self.filter.forget(fusion.GAUGE, gauge.BIAS[now])
+            return self.gauge.charges[:-1]
+        return []
+
+    def charge(self, charge_ah: float, soc_gain: float) -> bool:
+        """Takes an unbroken charge with the SOC that it gained. True if it told anything."""
+        if (latest := self.gauge.add(charge_ah, soc_gain)) is None:
             return False
-        weight = 1.0
-        if known := self.estimate_ah():
-            # A BMS that resets its SOC in mid-charge gives an outlier.
-            doubt = math.hypot(_SOC_ERROR, soc_gain * known[1] / known[0])
-            weight = min(1.0, 2.5 * doubt / (abs(charge_ah / known[0] - soc_gain) + 1e-12)) ** 2
-        self.soc_soc += weight * soc_gain**2
-        self.soc_charge += weight * soc_gain * charge_ah
-        self.charge_charge += weight * charge_ah**2
+        earlier = [(ah / gain, latest[1] * soc_gain / gain) for ah, gain in self._judge_gauge()]
+        if self._memory.gauge_verdict not in gauge.BIAS:
+            return False
+        self._note("the board's gauge")
+        for capacity_ah, error in (*earlier, latest):
+            self.filter.update(capacity_ah, error, fusion.GAUGE)
         return True
 
-    def age(self, cycles: float) -> None:
-        kept = math.exp(-cycles / _MEMORY_CYCLES)
-        self.soc_soc *= kept
-        self.soc_charge *= kept
-        self.charge_charge *= kept
+    def _curve_for(self, cell_v: Array) -> OcvCurve | None:
+        if self._curve:
+            return self._curve
+        if self._memory.learned:
+            return OcvCurve.from_json(self._memory.learned)
+        chemistry = self._chemistry or likely_chemistry(cell_v)
+        return generic_curve(chemistry) if chemistry else None
 
-    def estimate_ah(self) -> tuple[float, float] | None:
-        """Capacity and its standard error."""
-        if self.soc_soc < 1e-3:
-            return None
-        ratio = (_SOC_ERROR / (_CHARGE_ERROR * self.soc_charge / self.soc_soc)) ** 2
-        excess = self.soc_soc - ratio * self.charge_charge
-        root = math.sqrt(excess**2 + 4 * ratio * self.soc_charge**2)
-        capacity_ah = (root - excess) / (2 * ratio * self.soc_charge)
-        scatter = math.hypot(_SOC_ERROR, _CHARGE_ERROR) / math.sqrt(self.soc_soc)
-        return capacity_ah, capacity_ah * math.hypot(scatter, _BMS_ERROR)
+    def window(self, gathered: points.Points) -> bool:
+        """Fits a window of points. True if it told anything of the capacity."""
+        memory = self._memory
+        scale_ah = self.rated_ah or (self.known_ah or [1.2 * gathered.scale_ah])[0]
+        window = usable(gathered.window, scale_ah)
+        cells_v = window[:, points.CELLS :]
+        if not len(window) or (curve := self._curve_for(cells_v)) is None:
+            return False
+        memory.is_flat = curve.is_flat
+        # The cell that swings most reaches the knees first, and so is best anchored.
+        cell = int(np.ptp(np.quantile(cells_v, [0.01, 0.99], axis=0), axis=0).argmax())
+        widest_a = _OFFSET_PER_AH * scale_ah
+        offset_a, doubt_a = memory.offset_a or (0.0, widest_a)
+        offset = offset_a, min(float(np.hypot(doubt_a, 0.15 * widest_a)), widest_a)
+        ohm = float(gathered.resistances_ohm()[0][cell])
+        loose = replace(
+            curve,
+            error_soc=np.hypot(curve.error_soc, 0.25 * memory.reshaped),
+            error_v=np.hypot(curve.error_v, 0.05 * memory.reshaped),
+        )
+        problem = window, cells_v[:, cell], loose, scale_ah, ohm, offset
+        # A curve that is learned at a known capacity has the right scale from the start.
+        pinned_ah = (
+            self.filter.capacity_ah if not self._curve and self.filter.error < _PINNED else None
+        )
+        fit = fit_capacity(*problem, None if memory.learned else pinned_ah)
+        memory.failures = 0 if np.isfinite(fit.error) else memory.failures + 1
+        if memory.failures:
+            return False
+        memory.offset_a = [fit.offset_a, fit.offset_error_a]
+        own, covered = traced(fit, curve)
+        capacity_ah, error = fit.capacity_ah, fit.error
+        if gathered.cells > 1:
+            self.cells.add(*compare(cells_v, fit, own))
+            believed = self.cells.believed()
+            capacity_ah *= float(np.exp(believed.min() - believed[cell]))
+            error = float(np.hypot(error, min(np.median(self.cells.error), 0.025) / 2))
+        # Ageing changes the curve's shape too, and then a part no longer speaks for the whole.
+        reshaped = _FLAT_RESHAPED * curve.is_flat if self._curve else memory.reshaped
+        error = float(np.hypot(error, reshaped * max(1 - np.ptp(fit.soc), 0.1)))
+        if self._curve:
+            return self._take_fit(capacity_ah, error, curve.scale_error, "its voltage curve")
+        if memory.learned and pinned_ah and self._is_unlearned(curve, covered).sum() > 4:
+            fit = fit_capacity(*problem, pinned_ah * np.exp(self.filter.bias(fusion.CURVE)))
+            own, covered = traced(fit, curve)
+        return self._learn(fit, curve, own, covered) and self._take_learned(capacity_ah, error)
 
+    @staticmethod
+    def _is_unlearned(curve: OcvCurve, covered: Array) -> Array:
+        return covered & (curve.error_v > 1.5 * _LEARNED_V)
 
-@dataclass
-class CapacityFilter:
-    """A Kalman filter on a capacity that drifts with age."""
+    def _learn(self, fit: Fit, curve: OcvCurve, own: OcvCurve, covered: Array) -> bool:
+        """Keeps what the pack has shown of its curve. What is learned stays, so that fade shows."""
+        first = self._memory.learned is None
+        if first and np.ptp(fit.soc) < _MIN_LEARNED_SWING:
+            return False
+        fresh = self._is_unlearned(curve, covered)
+        if first or (fit.error < 0.05 and fresh.any()):
+            # A stretch that joins later is only as well placed as the fit that found it.
+            reach = np.abs(np.linspace(0, 1, len(fresh)) - fit.soc.mean())
+            error_soc = np.hypot(_LEARNED_SOC, 0 if first else max(fit.error, 0.015) * reach)
+            learned = replace(
+                curve,
+                voltage_v=np.maximum.accumulate(
+                    np.where(curve.error_v > 1.5 * _LEARNED_V, own.voltage_v, curve.voltage_v)
+                ),
+                error_v=np.where(fresh, _LEARNED_V, curve.error_v),
+                error_soc=np.where(fresh, error_soc, curve.error_soc),
+            )
+            self._memory.learned = learned.to_json()
+        return True
 
-    capacity_ah: float = math.nan
-    variance_ah2: float = math.inf
+    def _take_learned(self, capacity_ah: float, error: float) -> bool:
+        witness = "its voltage, against the curve of its first weeks"
+        if self._memory.curve_error is not None:
+            return self._take_fit(capacity_ah, error, 0, witness)
+        # The first fit defines the learned curve's scale, and all its error is that scale's.
+        scale_error = fusion.UNKNOWN
+        if self._chemistry and self.filter.error >= _PINNED:
+            scale_error = float(np.hypot(error, generic_curve(self._chemistry).scale_error))
+            self._note("a generic voltage curve")
+        return self._take_fit(capacity_ah, 0.008, scale_error, witness)
 
-    def age(self, cycles: float) -> None:
-        if math.isfinite(self.variance_ah2):
-            self.variance_ah2 += cycles * (_DRIFT_PER_ROOT_CYCLE * self.capacity_ah) ** 2
+    def _take_fit(self, capacity_ah: float, error: float, scale_error: float, witness: str) -> bool:
+        if error > 1.5 * MAX_ERROR:
+            return False
+        memory = self._memory
+        if memory.curve_error is None:
+            memory.curve_error = scale_error
+            self.filter.forget(fusion.CURVE, scale_error)
+        # Windows of like use err alike. So that many do not pass for one sure one, none may
+        # leave the capacity surer than it is itself, unless it was so before.
+        least = min(self.filter.error, float(np.hypot(error, min(memory.curve_error, 0.02))))
+        self.filter.update(capacity_ah, error, fusion.CURVE)
+        self.filter.doubt(0.8 * least)
+        self._note(witness)
+        return True
 
-    def reset(self, capacity_ah: float) -> None:
-        """A full cycle is the definition of capacity, so it replaces what was believed."""
-        self.capacity_ah, self.variance_ah2 = capacity_ah, (_FULL_CYCLE_ERROR * capacity_ah) ** 2
+    def advice(self) -> str:
+        """What would measure the capacity, or measure it better."""
+        memory = self._memory
+        if memory.failures >= 2 and self._curve:
+            return "its voltages do not fit the curve: check --ocv, --series-cells and the current"
+        if not (self._curve or self._chemistry) and self.known_ah is None:
+            return (
+                "one full charge and then a full discharge would measure it, and so would its "
+                "voltage, with --ocv or --chemistry"
+            )
+        if memory.is_flat:
+            return "one discharge under 20%, after a full charge, would measure it"
+        if self._curve:
+            return "a swing over half of its charge, with a rest at each end, would measure it"
+        return "one full charge and then a full discharge would measure it, and so would --ocv"
 
-    def update(self, capacity_ah: float, error_ah: float) -> None:
-        if not math.isfinite(self.variance_ah2):
-            self.capacity_ah, self.variance_ah2 = capacity_ah, error_ah**2
-            return
-        surprise_ah = capacity_ah - self.capacity_ah
-        gain = self.variance_ah2 / max(self.variance_ah2 + error_ah**2, (surprise_ah / 3) ** 2)
-        self.capacity_ah += gain * surprise_ah
-        self.variance_ah2 *= 1 - gain
+    def findings(self) -> dict[str, Any]:
+        memory = self._memory
+        offset_a = memory.offset_a and round(memory.offset_a[0], 4)
+        return {
+            "offset_a": offset_a,
+            "retractions": memory.retractions,
+            "gauge": memory.gauge_verdict,
+            "evidence": memory.evidence,
+            "advice": self.advice(),
+        }
 
-    def fused_ah(self, other: tuple[float, float] | None) -> tuple[float, float]:
-        """Capacity and its error with a running estimate, which must not be absorbed twice."""
-        fused = CapacityFilter(self.capacity_ah, self.variance_ah2)
-        if other:
-            fused.update(*other)
-        return fused.capacity_ah, math.sqrt(fused.variance_ah2)
+    def snapshot(self) -> dict[str, Any]:
+        return {
+            "filter": self.filter.snapshot(),
+            "gauge": asdict(self.gauge),
+            "cells": asdict(self.cells),
+            "memory": vars(self._memory),
+            "curve": self._identity(),
+        }
+
+    def _identity(self) -> list[Any]:
+        return [self._curve and round(float(self._curve.voltage_v.sum()), 4), self._chemistry]
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        self.filter.restore(snapshot["filter"])
+        self.gauge, self.cells = gauge.Gauge(**snapshot["gauge"]), SeriesCells(**snapshot["cells"])
+        self._memory = _Memory(**snapshot["memory"])
+        if snapshot["curve"] != self._identity():  # the user has since given another
+            self._memory.learned = self._memory.curve_error = None
+            self._memory.reshaped = 0.0

@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Any
 
 from edge_rul.errors import EdgeRulError
@@ -11,8 +12,8 @@ from edge_rul.files.folders import Paths, read_data
 from edge_rul.files.history_table import CycleTable
 from edge_rul.files.one_file import FileReport
 from edge_rul.files.options import ReadOptions
-from edge_rul.health.partial_charge import PartialChargeModel
-from edge_rul.health.records import CycleRecord, PackOptions, history_of
+from edge_rul.health.knowledge import CellKnowledge
+from edge_rul.health.records import CycleRecord, PackOptions, history_of, rows_of
 from edge_rul.history import History
 from edge_rul.samples import Samples
 
@@ -43,55 +44,65 @@ class Cell:
             )
         return self.samples
 
+    def early_full_cycles(self, count: int = 3) -> list[Samples]:
+        """The samples of its first full cycles that also began empty."""
+        if self.samples is None:
+            return []
+        pairs = [(a, b) for a, b in pairwise(self.records) if a.complete and b.complete][:count]
+        return [self.samples[a.samples_seen : b.samples_seen] for a, b in pairs]
+
     def cycles(self) -> Iterator[dict[str, Any]]:
         """One row per cycle, with None for what is unknown."""
-        for record in self.records if self.table is None else _table_records(self.table):
-            yield {"cell": self.name, **record.to_row()}
+        if self.table is not None:
+            return _table_rows(self.name, self.table)
+        return rows_of(self.records, self.history)
 
 
 def _known(value: float) -> float | None:
     return None if math.isnan(value) else float(value)
 
 
-def _table_records(table: CycleTable) -> Iterator[CycleRecord]:
-    history = table.history
+def _table_rows(name: str, table: CycleTable) -> Iterator[dict[str, Any]]:
+    history = table.history.in_ah()
+    more = {**history.channels, **history.use}
+    if history.age_days is not None:
+        more["age_days"] = history.age_days
+    if table.history.is_soh:
+        more["soh"] = table.history.capacity_ah
     for row, cycle in enumerate(history.cycle.tolist()):
-        yield CycleRecord(
+        record = CycleRecord(
             cycle,
             _known(table.discharge_ah[row]),
             _known(table.charge_ah[row]),
             bool(table.complete[row]),
-            float(history.age_cycles[row]),
-            _known(history.capacity_ah[row]),
-            channels={
-                n: float(v[row]) for n, v in history.channels.items() if not math.isnan(v[row])
-            },
+            0.0,
+            None if history.is_soh else _known(history.capacity_ah[row]),
+            channels={n: float(v[row]) for n, v in more.items() if not math.isnan(v[row])},
         )
+        yield {"cell": name, **record.to_row(), "age_cycles": _known(history.age_cycles[row])}
 
 
 def follow(
     name: str,
     samples: Samples,
     pack: PackOptions | None = None,
-    model: PartialChargeModel | None = None,
-    reference_ah: float | None = None,
+    knowledge: CellKnowledge | None = None,
 ) -> Cell:
     """Runs a whole log through the extractor."""
     from edge_rul.health.extractor import FeatureExtractor  # tables need no Numba
 
-    extractor = FeatureExtractor(pack, model, reference_ah)
+    extractor = FeatureExtractor(pack, knowledge)
     records = extractor.feed(samples) + extractor.finish()
     if offset_a := extractor.tracker.offset_a:
         _log.warning("%s: corrected a current offset of %.4g A.", name, offset_a)
-    return Cell(history_of(name, records), samples=samples, records=records)
+    return Cell(history_of(name, records, pack), samples=samples, records=records)
 
 
 def iter_cells(
     paths: Paths,
     options: ReadOptions | None = None,
     pack: PackOptions | None = None,
-    model: PartialChargeModel | None = None,
-    reference_ah: float | None = None,
+    knowledge: CellKnowledge | None = None,
 ) -> Iterator[Cell]:
     warned: set[tuple[str, str]] = set()
     for found in read_data(paths, options):
@@ -101,11 +112,10 @@ def iter_cells(
                     warned.add((report.file, note))
                     _log.warning("%s: %s.", report.file, note)
         if isinstance(found.data, Samples):
-            cell = follow(found.cell, found.data, pack, model, reference_ah)
+            cell = follow(found.cell, found.data, pack, knowledge)
         else:
-            history = found.data.history
-            ages = history.age_cycles + (pack.age_cycles if pack else 0)
-            cell = Cell(replace(history, cell=found.cell, age_cycles=ages), table=found.data)
+            history = (pack or PackOptions()).applied_to(found.data.history)
+            cell = Cell(replace(history, cell=found.cell), table=found.data)
         cell.reports = found.reports
         yield cell
 

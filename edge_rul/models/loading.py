@@ -3,20 +3,29 @@
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
+
+import numpy as np
 
 from edge_rul.arrays import Array
 from edge_rul.errors import EdgeRulError
 from edge_rul.forecast.description import Description
-from edge_rul.forecast.forecaster import Forecaster
-from edge_rul.models.store import MODEL_FORMAT, SOH_ARCHITECTURE, Model, load_model
-from edge_rul.papers.masked_transfer.estimator import SohDescription, SohEstimator
+from edge_rul.forecast.forecaster import Estimator, Forecaster
+from edge_rul.models.architectures import architecture, part
+from edge_rul.models.store import MODEL_FORMAT, Model, load_model
+from edge_rul.v1.description import Description as OldDescription
+from edge_rul.v1.description import is_version_1
 from export import Bundle, open_runtime, read_bundle
 from export.bundle import BUNDLE_FORMAT
 
-AnyDescription = Description | SohDescription
 STARTER = "starter"
 STARTER_FOLDER = Path(__file__).parents[1] / "starter"
+
+
+class AnyDescription(Protocol):
+    def summary(self) -> dict[str, Any]: ...
+
+    def to_json(self) -> dict[str, Any]: ...
 
 
 def is_model(model: str | os.PathLike[str]) -> bool:
@@ -34,9 +43,18 @@ def locate(model: str | os.PathLike[str], kind: str = "bundle") -> Path:
     return path
 
 
+def _estimator(fields: dict[str, Any], run: Callable[[Array], Array]) -> Estimator:
+    if opener := architecture(fields["architecture"]).estimator:
+        return part(opener)(fields, run)
+    if is_version_1(fields):
+        from edge_rul.v1 import forecaster as old
+
+        return old.Forecaster(OldDescription.from_json(fields), run)
+    return Forecaster(Description.from_json(fields), run)
+
+
 def parse_description(fields: dict[str, Any]) -> AnyDescription:
-    is_soh = fields["architecture"] == SOH_ARCHITECTURE
-    return SohDescription(**fields) if is_soh else Description.from_json(fields)
+    return _estimator(fields, np.asarray).description
 
 
 def describe(model: str | os.PathLike[str]) -> AnyDescription:
@@ -45,31 +63,26 @@ def describe(model: str | os.PathLike[str]) -> AnyDescription:
     return parse_description(MODEL_FORMAT.read(path)[0]["description"])
 
 
-def from_bundle(bundle: Bundle) -> Forecaster:
-    return Forecaster(Description.from_json(bundle.application), open_runtime(bundle, "onnx").run)
+def from_bundle(bundle: Bundle, runtime: str = "onnx") -> Any:
+    return _estimator(bundle.application, open_runtime(bundle, runtime).run)
 
 
-def from_model(model: Model) -> Forecaster:
-    return Forecaster(Description.from_json(model.description), model.run)
+def from_model(model: Model) -> Any:
+    return _estimator(model.description, model.run)
 
 
-def load(model: str | os.PathLike[str], runtime: str = "auto") -> Forecaster | SohEstimator:
+def load(model: str | os.PathLike[str], runtime: str = "auto") -> Any:
     """Opens a bundle, which needs no torch, or a model, which does, or `"starter"`.
+
+    Returns:
+        An `Estimator`; for all but `masked-transfer`, one with `.estimate(History)`.
 
     Raises:
         EdgeRulError: There is no such folder.
         export.ExportError: It is damaged or from a newer release, or the runtime cannot run it.
     """
-    run: Callable[[Array], Array]
     if BUNDLE_FORMAT.holds(path := locate(model)):
-        bundle = read_bundle(path)
-        fields, run = bundle.application, open_runtime(bundle, runtime).run
-    elif runtime == "auto":
-        loaded = load_model(path)
-        fields, run = loaded.description, loaded.run
-    else:
+        return from_bundle(read_bundle(path), runtime)
+    if runtime != "auto":
         raise EdgeRulError(f"{path} is a model, which runs on torch. Export it to use --runtime.")
-    description = parse_description(fields)
-    if isinstance(description, SohDescription):
-        return SohEstimator(description, run)
-    return Forecaster(description, run)
+    return from_model(load_model(path))

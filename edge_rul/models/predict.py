@@ -3,59 +3,68 @@
 import logging
 import os
 from collections.abc import Iterator
+from typing import Any
 
 from edge_rul.errors import EdgeRulError
 from edge_rul.files.folders import Paths
 from edge_rul.files.options import ReadOptions
 from edge_rul.forecast.estimate import Estimate
-from edge_rul.forecast.forecaster import Forecaster
+from edge_rul.forecast.forecaster import Estimator, LifeEstimator
 from edge_rul.forecast.ledger import Ledger
 from edge_rul.health.cells import Cell, iter_cells
-from edge_rul.health.partial_charge import PartialChargeModel
+from edge_rul.health.knowledge import CellKnowledge
+from edge_rul.health.ocv import OcvCurve
 from edge_rul.health.records import PackOptions
+from edge_rul.models.architectures import architecture, part
 from edge_rul.models.loading import load
-from edge_rul.papers.masked_transfer.estimator import SohEstimator
 
 _log = logging.getLogger(__name__)
 
-ModelLike = Forecaster | SohEstimator | str | os.PathLike[str]
+ModelLike = Estimator | str | os.PathLike[str]
 
 
-def _opened(model: ModelLike) -> Forecaster | SohEstimator:
-    return model if isinstance(model, Forecaster | SohEstimator) else load(model)
+def _opened(model: ModelLike) -> Any:
+    return model if isinstance(model, Estimator) else load(model)
 
 
-def prepare(model: ModelLike, pack: PackOptions) -> tuple[Forecaster, PartialChargeModel, float]:
-    """The forecaster, and the partial-charge model and reference for this pack's extractor."""
-    if not isinstance(forecaster := _opened(model), Forecaster):
+def life_estimator(model: ModelLike) -> LifeEstimator:
+    if not isinstance(opened := _opened(model), LifeEstimator):
         raise EdgeRulError(
-            f"{forecaster.description.architecture} gives SOH, not life. Use it with `predict`."
+            f"{opened.description.architecture} gives SOH, not life. Use it with `predict`."
         )
-    description = forecaster.description
-    if description.eol_range and pack.rated_ah is None:
-        _log.warning("Without --rated-ah, the starter takes the first capacity for the rated one.")
-    return forecaster, description.partial_charge, pack.rated_ah or description.reference_ah
+    return opened
+
+
+def cell_knowledge(model: LifeEstimator) -> CellKnowledge:
+    facts = model.description
+    rated_ah = None if model.reads_shares else facts.reference_ah
+    return CellKnowledge(
+        facts.partial_charge, rated_ah, OcvCurve.from_json(facts.ocv) if facts.ocv else None
+    )
+
+
+def warn_unrated(model: LifeEstimator, pack: PackOptions) -> None:
+    if model.reads_shares and pack.rated_ah is None:
+        _log.warning("Without --rated-ah, this model takes the first capacity for the rated one.")
 
 
 def cells_for(
-    forecaster: Forecaster, data: Paths, options: ReadOptions | None, pack: PackOptions
+    model: LifeEstimator, data: Paths, options: ReadOptions | None, pack: PackOptions
 ) -> Iterator[Cell]:
     """The cells in files, with everything that this model reads."""
-    _, charge_model, reference_ah = prepare(forecaster, pack)
-    for cell in iter_cells(data, options, pack, charge_model, reference_ah):
-        if fusion := forecaster.description.fusion:
-            from edge_rul.papers.sae_vmd_rvm.indicator import with_indicator  # needs Numba
-
-            cell = with_indicator(cell, fusion)
-        yield cell
+    add_inputs = architecture(model.description.architecture).cell_inputs
+    for index, cell in enumerate(iter_cells(data, options, pack, cell_knowledge(model))):
+        if not (index or cell.history.is_soh):
+            warn_unrated(model, pack)
+        yield part(add_inputs)(cell, model.description.fusion) if add_inputs else cell
 
 
 def _estimate_at(
-    forecaster: Forecaster, cell: Cell, cycle: float, rated_ah: float | None
+    forecaster: LifeEstimator, cell: Cell, cycle: float, pack: PackOptions
 ) -> Estimate:
     if cell.samples is None:
-        return forecaster.estimate(cell.history.until(cycle), rated_ah)
-    ledger = Ledger(cell.name, forecaster, rated_ah)
+        return forecaster.estimate(cell.history.until(cycle), pack.rated_ah)
+    ledger = Ledger(cell.name, forecaster, pack)
     for record in cell.records:
         if record.cycle <= cycle:
             ledger.add(record)
@@ -86,7 +95,7 @@ def predict(
         raise EdgeRulError(f"--at-cycle is {at_cycle}. Give a cycle's number.")
     pack, opened = pack or PackOptions(), _opened(model)
     last = float("inf") if at_cycle is None else at_cycle
-    if isinstance(opened, SohEstimator):
+    if not isinstance(opened, LifeEstimator):
         return [opened.estimate_at(c, last) for c in _chosen(iter_cells(data, options, pack), cell)]
     cells = _chosen(cells_for(opened, data, options, pack), cell)
-    return [_estimate_at(opened, found, last, pack.rated_ah) for found in cells]
+    return [_estimate_at(opened, found, last, pack) for found in cells]

@@ -2,6 +2,8 @@
 
 import os
 from dataclasses import dataclass
+from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -9,17 +11,11 @@ import numpy as np
 
 from edge_rul.arrays import Array
 from edge_rul.errors import require
+from edge_rul.models.architectures import architecture, part
+from edge_rul.v1.description import is_version_1
 from export.folder import FolderFormat
 
-MODEL_FORMAT = FolderFormat("model", "model.json", 1, ("tensors.safetensors",))
-SOH_ARCHITECTURE = "masked-transfer"
-ARCHITECTURES = (
-    "cnn-lstm-attention",
-    "dae-lstm",
-    "lstm-transformer",
-    "sae-vmd-rvm",
-    SOH_ARCHITECTURE,
-)
+MODEL_FORMAT = FolderFormat("model", "model.json", 2, ("tensors.safetensors",))
 
 
 @dataclass
@@ -47,13 +43,15 @@ class Model:
 
 def build_network(description: dict[str, Any]) -> Any:
     require("torch")
-    from edge_rul.models.life_network import LifeNetwork
-    from edge_rul.papers.masked_transfer.network import SohNetwork
-
-    if description["architecture"] == SOH_ARCHITECTURE:
-        return SohNetwork()
-    channels = len(description["inputs"]["channels"])
-    return LifeNetwork(description["architecture"], description["members"], channels)
+    kind = architecture(description["architecture"])
+    if kind.network:
+        return part(kind.network)()
+    life = import_module("edge_rul.models.life_network")
+    head = partial(life.LifeHead, part(kind.reader)) if kind.reader else part(kind.head or "")
+    shape = head, description["members"], len(description["inputs"]["channels"])
+    if is_version_1(description):
+        return part("v1.network:Network")(*shape)
+    return life.LifeNetwork(*shape, life.Sizes())
 
 
 def load_model(path: str | os.PathLike[str]) -> Model:

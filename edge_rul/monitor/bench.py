@@ -50,6 +50,7 @@ class Bench:
                     pack=pack,
                     stale_after_s=10,
                     on_readings=self._take,
+                    patient=False,
                 )
             )
             if self.monitor.feed.source is None:

@@ -8,6 +8,7 @@ from typing import Any
 from urllib.parse import quote
 
 from edge_rul.errors import EdgeRulError
+from edge_rul.files.ocv_table import read_ocv
 from edge_rul.models.loading import locate
 from export import read_bundle
 from export.bundle import BUNDLE_FORMAT
@@ -54,6 +55,10 @@ def flash(
     names = (BUNDLE_FORMAT.index_name, *BUNDLE_FORMAT.file_names)
     files = {f"bundle/{name}": (path / name).read_bytes() for name in names}
     shipped = {key: value for key, value in settings.items() if key != "state"}
+    if curve := settings.get("ocv"):
+        read_ocv(curve)
+        files[shipped_curve := f"files/{Path(curve).name}"] = Path(curve).read_bytes()
+        shipped["ocv"] = shipped_curve
     shipped["source"] = _ship_files(settings["source"], files)
     shipped["publish"] = [_ship_files(url, files) for url in settings.get("publish", ())]
     lines = (

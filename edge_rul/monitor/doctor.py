@@ -19,7 +19,7 @@ from edge_rul.forecast.ledger import Ledger
 from edge_rul.health.extractor import FeatureExtractor
 from edge_rul.health.records import PackOptions
 from edge_rul.models.loading import STARTER, load
-from edge_rul.models.predict import prepare
+from edge_rul.models.predict import life_estimator
 from edge_rul.simulate.pack import SimulatedPack
 from export import ExportError
 from firmware_bridge.checks import Check
@@ -130,12 +130,12 @@ def self_test(bundle: str | os.PathLike[str], runtime: str) -> Check:
     """Checks the test vectors and follows a simulated pack, which fills the compile caches."""
     name, pack = f"self-test ({runtime})", SimulatedPack()
     try:
-        forecaster = prepare(load(bundle, runtime), PackOptions(pack.rated_ah))[0]
+        forecaster = life_estimator(load(bundle, runtime))
     except (EdgeRulError, ExportError) as error:
         return Check(name, "fail", str(error))
     vmd = IncrementalVmd(window=8)
     extractor = FeatureExtractor()
-    ledger = Ledger("self-test", forecaster, pack.rated_ah)
+    ledger = Ledger("self-test", forecaster, PackOptions(pack.rated_ah))
     for samples in islice(pack.cycles(), _SELF_TEST_CYCLES):
         vmd.update(len(samples))
         for record in extractor.feed(samples):

@@ -66,14 +66,17 @@ class SourceFeed(Feed):
 
 
 def open_feed(
-    text: str,
+    text: str | Feed,
     cell: str | None,
     options: ReadOptions | None,
     on_readings: Callable[[list[Reading]], None],
+    wait: bool,
 ) -> Feed:
+    if isinstance(text, Feed):
+        return text
     url = Url.parse(text)
     is_can_log = "dbc" in url.options or "protocol" in url.options
     if url.scheme != "replay" or is_can_log or is_recording(url.path):
-        return SourceFeed(open_source(text), on_readings)
+        return SourceFeed(open_source(text, wait=wait), on_readings)
     url.refuse_leftovers()
     return LogFeed(*read_log(url.path, cell, options))

@@ -7,7 +7,7 @@ import os
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import asdict, replace
 from itertools import count
 from typing import Any
 
@@ -19,13 +19,14 @@ from edge_rul.forecast.estimate import Estimate
 from edge_rul.forecast.ledger import Ledger
 from edge_rul.health.extractor import FeatureExtractor
 from edge_rul.health.records import CycleRecord, PackOptions
-from edge_rul.models.predict import ModelLike, prepare
+from edge_rul.models.predict import ModelLike, cell_knowledge, life_estimator, warn_unrated
 from edge_rul.monitor.feeds import Feed, open_feed
-from edge_rul.monitor.state import StateStore
+from edge_rul.monitor.state import StateStore, completed, remembered
 from edge_rul.monitor.watchdog import notify
 from edge_rul.samples import Samples
 from firmware_bridge import Reading, Status, open_sink
 from firmware_bridge.checks import ReadingChecks
+from firmware_bridge.sinks import Sink
 
 _log = logging.getLogger(__name__)
 
@@ -47,9 +48,10 @@ class Monitor:
         options: How to read a replayed log file.
         on_estimate: Called after each cycle, and when the source goes quiet or comes back.
         on_readings: Called with everything that a BMS reports.
+        patient: Waits for a port or bus that is not there yet, in place of raising.
 
     Raises:
-        EdgeRulError, firmware_bridge.BridgeError: The state, source or a sink cannot be opened.
+        EdgeRulError, firmware_bridge.BridgeError: The state cannot be opened, or a URL is wrong.
     """
 
     def __init__(
@@ -65,29 +67,30 @@ class Monitor:
         stale_after_s: float = STALE_AFTER_S,
         on_estimate: Callable[[Estimate], None] = lambda _: None,
         on_readings: Callable[[list[Reading]], None] = lambda _: None,
+        patient: bool = True,
     ) -> None:
-        self._pack = pack or PackOptions()
-        self._forecaster, charge_model, reference_ah = prepare(model, self._pack)
+        self._model = life_estimator(model)
         self._on_estimate, self._on_readings = on_estimate, on_readings
-        self.extractor = FeatureExtractor(self._pack, charge_model, reference_ah)
         self.checks = ReadingChecks()
         with ExitStack() as resources:
             self._store = StateStore(state)
             resources.callback(self._store.close)
-            self.feed = (
-                open_feed(source, cell, options, self._watch) if isinstance(source, str) else source
-            )
-            resources.callback(self.feed.close)
-            self._sinks = []
-            for url in publish:
-                self._sinks.append(open_sink(url, self.feed.source))
-                resources.callback(self._sinks[-1].close)
             checkpoint = self._store.checkpoint
+            self._pack = completed(pack or PackOptions(), checkpoint)
+            warn_unrated(self._model, self._pack)
+            self.extractor = FeatureExtractor(self._pack, cell_knowledge(self._model))
+            self.feed = open_feed(source, cell, options, self._watch, patient)
+            resources.callback(self.feed.close)
+            self._sinks: list[Sink] = []
+            self._failed_sinks: list[Sink] = []
+            for url in publish:
+                self._sinks.append(open_sink(url, self.feed.source, wait=patient))
+                resources.callback(self._sinks[-1].close)
             self._cell: str = cell or checkpoint.get("cell") or self.feed.cell or "pack"
             self._simulated: bool = checkpoint.get("simulated", False)
             self._replayed: dict[str, int] = checkpoint.get("replayed", {})
             if checkpoint:
-                self.extractor.restore(checkpoint["extractor"])
+                self.extractor.restore(checkpoint["extractor"], self._store.window())
             self._load_ledger()
             self._resources = resources.pop_all()
         if self.feed.source and self._pack.rated_ah:
@@ -141,7 +144,7 @@ class Monitor:
         return self.estimate
 
     def _load_ledger(self) -> None:
-        self._ledger = Ledger(self._cell, self._forecaster, self._pack.rated_ah)
+        self._ledger = Ledger(self._cell, self._model, self._pack)
         for record in self._store.records():
             self._ledger.add(record)
         self._estimate = self._ledger.estimate()
@@ -206,17 +209,21 @@ class Monitor:
         return unseen
 
     def _commit(self, records: list[CycleRecord]) -> None:
+        estimates = []
+        for record in records:
+            self._ledger.add(record)
+            estimates.append(self._ledger.estimate())
         checkpoint: dict[str, Any] = {
             "cell": self._cell,
             "simulated": self._simulated,
             "replayed": dict(list(self._replayed.items())[-_REMEMBERED_REPLAYS:]),
             "extractor": self.extractor.snapshot(),
+            "pack": remembered(self._pack),
+            "findings": asdict(self._ledger.findings),
         }
-        thinned = self._store.save(records, checkpoint)
+        thinned = self._store.save(records, checkpoint, self.extractor.points.window)
         self._saved_s = time.monotonic()
-        for record in records:
-            self._ledger.add(record)
-            self._estimate = self._ledger.estimate()
+        for self._estimate in estimates:
             self._announce()
         if thinned:
             self._load_ledger()
@@ -232,4 +239,9 @@ class Monitor:
             estimate = self.estimate
             message, details = estimate.to_message(next(self._counter)), estimate.to_json()
             for sink in self._sinks:
-                sink.publish(message, details)
+                try:
+                    sink.publish(message, details)
+                except Exception as error:  # no sink may stop the counting, or another sink
+                    if sink not in self._failed_sinks:
+                        self._failed_sinks.append(sink)
+                        _log.error("A sink failed (%r). The others go on.", error)

@@ -11,29 +11,46 @@ import os
 import sqlite3
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import fields, replace
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from edge_rul.arrays import Array
 from edge_rul.errors import EdgeRulError
 from edge_rul.files.csv_output import write_csv
-from edge_rul.health.records import CycleRecord
+from edge_rul.health.records import CycleRecord, Findings, PackOptions, history_of, rows_of
+from edge_rul.history import History
+from edge_rul.v1 import state as old
 
 _log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_CYCLES = 50_000
 _DATABASE = "state.sqlite"
 _STORED = [field.name for field in fields(CycleRecord) if field.compare]
-_SCHEMA = f"""
-BEGIN;
-CREATE TABLE cycles (cycle INTEGER PRIMARY KEY, record TEXT NOT NULL, cell_shares BLOB);
-CREATE TABLE checkpoint (id INTEGER PRIMARY KEY CHECK (id = 1), content TEXT NOT NULL);
-PRAGMA user_version = {FORMAT_VERSION};
-COMMIT;
-"""
+_TABLES = (
+    "CREATE TABLE records (id INTEGER PRIMARY KEY, record TEXT NOT NULL, cell_shares BLOB)",
+    "CREATE TABLE points (id INTEGER PRIMARY KEY, point BLOB NOT NULL)",
+    "CREATE TABLE IF NOT EXISTS checkpoint "
+    "(id INTEGER PRIMARY KEY CHECK (id = 1), content TEXT NOT NULL)",
+    f"PRAGMA user_version = {FORMAT_VERSION}",
+)
+_AGE = ("age_cycles", "age_days", "used")
+_REMEMBERED = (*_AGE, "rated_ah", "chemistry")
+
+
+def remembered(pack: PackOptions) -> dict[str, Any]:
+    return {name: getattr(pack, name) for name in _REMEMBERED}
+
+
+def completed(pack: PackOptions, checkpoint: dict[str, Any]) -> PackOptions:
+    """The options, with what an earlier run was told of the pack where this one is not."""
+    stored = dict(checkpoint.get("pack", {}))
+    if pack.used or (pack.age_cycles, pack.age_days) != (None, None):
+        stored = {name: value for name, value in stored.items() if name not in _AGE}
+    return replace(pack, **{n: v for n, v in stored.items() if n in _AGE or not getattr(pack, n)})
 
 
 def _unusable(folder: Path, error: Exception) -> EdgeRulError:
@@ -52,14 +69,43 @@ def _version(database: sqlite3.Connection, folder: Path) -> int:
     return version
 
 
-def _records(database: sqlite3.Connection) -> Iterator[CycleRecord]:
-    for text, shares in database.execute("SELECT record, cell_shares FROM cycles ORDER BY cycle"):
-        yield CycleRecord(**json.loads(text), cell_shares=shares and np.frombuffer(shares, "<f4"))
-
-
 def _checkpoint(database: sqlite3.Connection) -> dict[str, Any]:
     row = database.execute("SELECT content FROM checkpoint").fetchone()
     return dict(json.loads(row[0])) if row else {}
+
+
+def _records(database: sqlite3.Connection) -> Iterator[CycleRecord]:
+    """The last carries the latest findings. Of the others' only the retractions are kept."""
+    (last,) = database.execute("SELECT max(id) FROM records").fetchone()
+    for number, text, shares in database.execute("SELECT * FROM records ORDER BY id"):
+        content = json.loads(text)
+        findings = {"retractions": content.pop("retractions", 0)}
+        if number == last:
+            findings.update(_checkpoint(database).get("findings", {}))
+        shares = shares and np.frombuffer(shares, "<f4")
+        yield CycleRecord(**content, cell_shares=shares, findings=Findings(**findings))
+
+
+def _insert(database: sqlite3.Connection, records: Sequence[CycleRecord]) -> None:
+    for record in records:
+        content = {name: getattr(record, name) for name in _STORED}
+        if record.findings and record.findings.retractions:
+            content["retractions"] = record.findings.retractions
+        shares = None if record.cell_shares is None else record.cell_shares.astype("<f4").tobytes()
+        database.execute("INSERT INTO records VALUES (NULL, ?, ?)", (json.dumps(content), shares))
+
+
+def _bring_up_to_date(database: sqlite3.Connection, version: int) -> None:
+    """In one transaction, so that a crash leaves the old version whole."""
+    with database:
+        database.execute("BEGIN")
+        for statement in _TABLES:
+            database.execute(statement)
+        if version == 1:
+            records, checkpoint = old.read(database, _checkpoint(database))
+            _insert(database, records)
+            database.execute("REPLACE INTO checkpoint VALUES (1, ?)", [json.dumps(checkpoint)])
+            database.execute("DROP TABLE cycles")
 
 
 class StateStore:
@@ -80,15 +126,20 @@ class StateStore:
                 self._database = resources.enter_context(
                     closing(sqlite3.connect(folder / _DATABASE, check_same_thread=False))
                 )
-                is_new = _version(self._database, folder) == 0
+                version = _version(self._database, folder)
                 self._database.executescript(
                     "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;"
-                    "PRAGMA wal_autocheckpoint = 200; PRAGMA cache_size = -256;" + _SCHEMA * is_new
+                    "PRAGMA wal_autocheckpoint = 200; PRAGMA cache_size = -256;"
                 )
-                self._count: int = self._database.execute("SELECT count(*) FROM cycles").fetchone()[
-                    0
-                ]
+                if version == 1:  # so that going back to the old release loses nothing older
+                    with closing(sqlite3.connect(folder / "state.v1.sqlite")) as copy:
+                        self._database.backup(copy)
+                if version < FORMAT_VERSION:
+                    _bring_up_to_date(self._database, version)
+                (self._count,) = self._database.execute("SELECT count(*) FROM records").fetchone()
                 self.checkpoint = _checkpoint(self._database)
+                rows = self._database.execute("SELECT point FROM points ORDER BY id")
+                self._points = [point for (point,) in rows]
                 self._resources = resources.pop_all()
         except BlockingIOError as error:
             raise EdgeRulError(
@@ -103,21 +154,27 @@ class StateStore:
         except (ValueError, TypeError, sqlite3.Error) as error:
             raise _unusable(self._folder, error) from error
 
-    def save(self, records: Sequence[CycleRecord], checkpoint: dict[str, Any]) -> bool:
+    def window(self) -> Array:
+        """The points of the capacity fit under way."""
+        return np.array([np.frombuffer(point, "<f8") for point in self._points])
+
+    def save(
+        self, records: Sequence[CycleRecord], checkpoint: dict[str, Any], window: Array
+    ) -> bool:
         """On a failing disk, keeps the records for the next call. True if it thinned old ones."""
         self._unsaved += [replace(record, curve=None) for record in records]
-        rows = []
-        for record in self._unsaved:
-            content = {name: getattr(record, name) for name in _STORED}
-            shares = (
-                None if record.cell_shares is None else record.cell_shares.astype("<f4").tobytes()
-            )
-            rows.append((record.cycle, json.dumps(content), shares))
+        # The window only grows until it starts anew, and flash memory is spared the rest.
+        kept = len(self._points)
+        if kept and (len(window) < kept or window[0].astype("<f8").tobytes() != self._points[0]):
+            kept = 0
+        points = [point.tobytes() for point in window[kept:].astype("<f8")]
         try:
             with self._database as database:
-                database.executemany("INSERT INTO cycles VALUES (?, ?, ?)", rows)
+                _insert(database, self._unsaved)
+                database.execute("DELETE FROM points WHERE id >= ?", [kept])
+                database.executemany("INSERT INTO points VALUES (?, ?)", enumerate(points, kept))
                 database.execute("REPLACE INTO checkpoint VALUES (1, ?)", [json.dumps(checkpoint)])
-                removed = self._thin() if self._count + len(rows) > MAX_CYCLES else 0
+                removed = self._thin() if self._count + len(self._unsaved) > MAX_CYCLES else 0
         except sqlite3.Error as error:
             if not self._failing:
                 _log.error(
@@ -127,36 +184,63 @@ class StateStore:
                 )
             self._failing = True
             return False
-        self._count += len(rows) - removed
+        self._count += len(self._unsaved) - removed
+        self._points[kept:] = points
         self._unsaved, self._failing = [], False
         return removed > 0
 
     def _thin(self) -> int:
         """Drops every other cycle of the older half, whose fine detail no forecast reads."""
         older = self._database.execute(
-            "SELECT cycle FROM cycles ORDER BY cycle LIMIT ?", [MAX_CYCLES // 2]
+            "SELECT id FROM records ORDER BY id LIMIT ?", [MAX_CYCLES // 2]
         )
         dropped = older.fetchall()[MAX_CYCLES // 100 + 1 :: 2]
-        self._database.executemany("DELETE FROM cycles WHERE cycle = ?", dropped)
+        self._database.executemany("DELETE FROM records WHERE id = ?", dropped)
         return len(dropped)
 
     def close(self) -> None:
         self._resources.close()
 
 
-def read_state(folder: str | os.PathLike[str]) -> list[dict[str, Any]]:
-    """The stored cycles as rows. Safe while a monitor runs."""
+@dataclass(frozen=True)
+class StoredPack:
+    records: list[CycleRecord]
+    checkpoint: dict[str, Any]
+
+    def history(self) -> History:
+        pack = completed(PackOptions(), self.checkpoint)
+        return history_of(self.checkpoint.get("cell") or "pack", self.records, pack)
+
+
+def state_folders(folder: str | os.PathLike[str]) -> list[Path]:
+    """The folder if it holds one pack's state, or else those of the packs on a bus."""
+    if Path(folder, _DATABASE).is_file():
+        return [Path(folder)]
+    found = (path.parent for path in Path(folder).glob(f"*/{_DATABASE}"))
+    return sorted(found, key=lambda path: (len(path.name), path.name))
+
+
+def read_pack(folder: str | os.PathLike[str]) -> StoredPack:
+    """Safe while a monitor runs. It changes nothing, not even an old version."""
     path = Path(folder, _DATABASE)
     if not path.is_file():
         raise EdgeRulError(f"{folder} holds no state. Give the --state folder of `run`.")
     try:
         with closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)) as database:
-            if _version(database, path.parent) == 0:
-                return []
-            cell = _checkpoint(database).get("cell")
-            return [{"cell": cell, **record.to_row()} for record in _records(database)]
+            database.execute("BEGIN")  # one moment's records and checkpoint
+            if (version := _version(database, path.parent)) == 0:
+                return StoredPack([], {})
+            if version == 1:
+                return StoredPack(*old.read(database, _checkpoint(database)))
+            return StoredPack(list(_records(database)), _checkpoint(database))
     except (ValueError, TypeError, sqlite3.Error) as error:
         raise _unusable(path.parent, error) from error
+
+
+def read_state(folder: str | os.PathLike[str]) -> list[dict[str, Any]]:
+    """The stored cycles as rows."""
+    stored = read_pack(folder)
+    return list(rows_of(stored.records, stored.history()))
 
 
 def export_state(folder: str | os.PathLike[str], out: str | os.PathLike[str]) -> int:

@@ -50,15 +50,16 @@ def _overview(evaluation: Evaluation) -> Any:
     true, life, share = np.array([(f.true_cycles, f.life_cycles, f.share) for f in own]).T
     figure.colorbar(scatter.scatter(true, life, c=100 * share, s=12), label="made at % of life")
     scatter.axline((true.mean(), true.mean()), slope=1, color=plots.GREY, lw=1)
-    scatter.set(xlabel="true life, cycles", ylabel="predicted life, cycles")
+    scatter.set(xlabel="true life", ylabel="predicted life")
     for row in evaluation.scores:
         chosen = [f for f in evaluation.forecasts if f.method == row["method"]]
+        shares = np.unique([f.share for f in chosen])
         errors = [
             np.mean([abs(f.life_cycles / f.true_cycles - 1) for f in chosen if f.share == s])
-            for s in np.unique(share)
+            for s in shares
         ]
         course.semilogy(
-            100 * np.unique(share),
+            100 * shares,
             100 * np.array(errors),
             label=row["method"],
             lw=2.5 if row["method"] == MODEL else 1,
@@ -73,7 +74,7 @@ def _examples(evaluation: Evaluation, errors: dict[str, float]) -> Any:
     picks = np.unique(np.linspace(0, len(ranked) - 1, _SHOWN_CELLS).astype(int))
     figure, axes = plots.new_figure((len(picks) + 2) // 3, min(len(picks), 3), (3.4, 2.7))
     for axis, history in zip(axes, (ranked[i] for i in picks), strict=False):
-        halfway = history.age_cycles <= (history.life_cycles(evaluation.eol_ah) or 0) / 2
+        halfway = history.ages <= max((history.life(evaluation.eol_ah) or 0) / 2, history.ages[1])
         estimate = evaluation.forecaster.estimate(history[halfway], evaluation.rated_ah)
         plots.draw_trajectory(axis, history, estimate, evaluation.eol_ah)
         axis.set_title(plots.plain(history.cell[:40]), fontsize=9)
@@ -98,6 +99,17 @@ def write_report(evaluation: Evaluation, path: str | os.PathLike[str]) -> None:
             *(_percent(part["life_error_percent"]) for part in (row, *row["stages"].values())),
         ]
         for row in evaluation.scores
+    ]
+    views = [
+        [
+            view,
+            row["method"],
+            _percent(row["life_error_percent"]),
+            _percent(row["coverage"], 100),
+            _percent(row["width_percent"]),
+        ]
+        for view, rows in evaluation.views.items()
+        for row in rows
     ]
     stages = [
         [name, _percent(part["coverage"], 100), _percent(part["width_percent"])]
@@ -128,13 +140,15 @@ def write_report(evaluation: Evaluation, path: str | os.PathLike[str]) -> None:
         "<h2>Against the baselines</h2>",
         _table("methods", ["life error", "all", *STAGES], methods),
         _image(_overview(evaluation), "Predicted against true life, and error by stage of life"),
+        "<h2>As a device would have seen them</h2>",
+        _table("views", ["view", "method", "life error", "covers", "width, of life"], views),
         f"<h2>The {description.calibration[-1].coverage:.0%} interval</h2>",
         _table("interval", ["third of life", "covers", "width, of life"], stages),
         f"<h2>Precision</h2><p id=precision>{escape(precision)}</p>",
         "<h2>Forecasts at half of life, from the best cell to the worst</h2>",
         _image(_examples(evaluation, errors), "Measured capacity with forecasts and their bands"),
         "<details><summary>Every cell</summary>",
-        _table("cells", ["cell", "true life, cycles", "life error"], cells),
+        _table("cells", ["cell", "true life", "life error"], cells),
         "</details></html>",
     ]
     write_file(Path(path), "\n".join(parts).encode())

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from edge_rul.errors import EdgeRulError, require
-from edge_rul.forecast.description import Description
+from edge_rul.forecast.description import ENSEMBLES, Description, Facts
 from edge_rul.forecast.estimate import Estimate
 from edge_rul.forecast.trajectory import trajectory
 from edge_rul.health.cells import Cell
@@ -51,8 +51,8 @@ def save(figure: Any, path: str | os.PathLike[str]) -> None:
 
 def draw_trajectory(axis: Any, history: History, estimate: Estimate, eol_ah: float) -> None:
     known = history.measured()
-    axis.plot(known.age_cycles, known.capacity_ah, color=GREY, lw=1, label="measured")
-    if estimate.rul_cycles is not None:
+    axis.plot(known.ages, known.capacity_ah, color=GREY, lw=1, label="measured")
+    if (estimate.rul_cycles if known.is_cycled else estimate.rul_days) is not None:
         path = trajectory(history, estimate, eol_ah)
         band = f"{estimate.coverage or 0:.0%} interval"
         axis.fill_between(
@@ -65,7 +65,10 @@ def draw_trajectory(axis: Any, history: History, estimate: Estimate, eol_ah: flo
             label=f"forecast at cycle {estimate.cycle}",
         )
     axis.axhline(eol_ah, color=GREY, ls=":", lw=1)
-    axis.set(xlabel="cycles", ylabel="capacity, Ah")
+    axis.set(
+        xlabel="cycles" if known.is_cycled else "days",
+        ylabel="SOH" if known.is_soh else "capacity, Ah",
+    )
 
 
 def cells_figure(cells: Sequence[Cell]) -> Any:
@@ -79,13 +82,13 @@ def cells_figure(cells: Sequence[Cell]) -> Any:
     for cell in cells:
         known = cell.history.measured()
         axes[0].plot(
-            known.cycle,
+            known.ages if len(known) else known.cycle,
             known.capacity_ah,
             lw=1,
             marker="." * (len(known) < 50),
             label=plain(cell.name),
         )
-    axes[0].set(xlabel="cycle", ylabel="capacity, Ah", title="Fade")
+    axes[0].set(xlabel="cycles, or days", ylabel="capacity, Ah, or SOH", title="Fade")
     if len(cells) <= 8:
         axes[0].legend(frameon=False)
     colours = require("matplotlib").colormaps["viridis"]
@@ -103,14 +106,18 @@ def cells_figure(cells: Sequence[Cell]) -> Any:
     return figure
 
 
-def interval_figure(description: Description) -> Any:
+def interval_figure(description: Facts) -> Any:
     figure, (axis,) = new_figure(1, 1)
-    for label, interval in zip(
-        ("capacity only", "with channels"), description.calibration, strict=False
-    ):
+    shown = dict(zip(("capacity only", "with channels"), description.calibration, strict=False))
+    unit = "log of life"
+    if isinstance(description, Description):
+        shown, unit = description.intervals[ENSEMBLES[0]], "the network's own doubt"
+    for label, interval in shown.items():
         used = 100 - 100 * np.array(interval.shares_left)
-        low, high = 100 * np.expm1([-np.array(interval.below), np.array(interval.above)])
-        axis.fill_between(used, low, high, alpha=0.3, label=label)
-    axis.set(xlabel="predicted share of life used, %", ylabel="% of life", title="Interval")
+        (line,) = axis.plot(used, interval.above, label=label)
+        axis.plot(used, -np.array(interval.below), color=line.get_color())
+    axis.set(
+        xlabel="predicted share of life used, %", ylabel=f"bounds, in {unit}", title="Interval"
+    )
     axis.legend(frameon=False)
     return figure

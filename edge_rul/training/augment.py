@@ -22,7 +22,7 @@ def _copy(cell: TrainingCell, history: History) -> TrainingCell:
 def _generated(cells: Sequence[TrainingCell], member: int, steps: int) -> list[TrainingCell]:
     seen = [cell for cell in cells if not cell.held_out_by[member]]
     grid = np.linspace(0, 1, _POINTS)
-    shares = [cell.history.age_cycles / cell.history.age_cycles[-1] for cell in seen]
+    shares = [cell.history.ages / cell.history.ages[-1] for cell in seen]
     curves = np.array(
         [np.interp(grid, s, c.history.capacity_ah) for s, c in zip(shares, seen, strict=True)]
     )

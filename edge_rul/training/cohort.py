@@ -2,40 +2,61 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from edge_rul.errors import EdgeRulError
-from edge_rul.forecast.training_range import start_ah
-from edge_rul.history import CHARGE_CHANNELS, MEDIAN_CYCLES, History
+from edge_rul.forecast.training_range import first_capacity_ah
+from edge_rul.history import CHARGE_CHANNELS, MEDIAN_CYCLES, History, Start
 from edge_rul.training.examples import TrainingCell
 
 _log = logging.getLogger(__name__)
 
 MIN_CELLS = 3
+_MIN_GROUPS = 9
 _MIN_CYCLES = 2 * MEDIAN_CYCLES
 # benchmarks/channels.py: the IC peak's height and the VMD trend made some forecasts worse.
 _DEFAULT_CHANNELS = (*CHARGE_CHANNELS, "ic_peak_v", "taper_charge_ah", "vmd_ripple_ah")
 
 
+def _flaw(history: History, eol_ah: float) -> str | None:
+    """Why a cell cannot teach."""
+    if len(history) < (_MIN_CYCLES if np.all(np.diff(history.age_cycles) == 1) else 2):
+        return "too few capacities"
+    if history.start.source == "used":
+        return "of unknown age"
+    if (history.life(eol_ah) or np.inf) <= history.ages[MEDIAN_CYCLES if history.is_dense else 0]:
+        return "worn from the start"
+    return "worn from the start" if first_capacity_ah(history) <= eol_ah else None
+
+
 def usable_histories(histories: list[History], eol_ah: float) -> list[History]:
     """The cells that can teach, after checking that enough of them can calibrate."""
-    usable = [h for h in histories if len(h) >= _MIN_CYCLES]
-    if not usable:
-        raise EdgeRulError(
-            f"No cell has {_MIN_CYCLES} cycles with a capacity. Check the data with `inspect`."
-        )
-    first_ah = float(np.median([start_ah(h.capacity_ah) for h in usable]))
-    usable = [h for h in usable if (h.life_cycles(eol_ah) or np.inf) > h.age_cycles[MEDIAN_CYCLES]]
-    if not usable:
+    flaws = [_flaw(history, eol_ah) for history in histories]
+    usable = [
+        replace(h, start=Start()) for h, flaw in zip(histories, flaws, strict=True) if not flaw
+    ]
+    if not usable and "worn from the start" in flaws:
+        first_ah = np.median([first_capacity_ah(h) for h in histories if len(h)])
         raise EdgeRulError(
             f"The cells start near {first_ah:.4g} Ah, so they are at the end of life of "
             f"{eol_ah:g} Ah from the start. Check the threshold and the capacity's unit."
         )
-    kept = {h.cell for h in usable}
-    if left_out := [h.cell for h in histories if h.cell not in kept]:
-        _log.warning("Left out, as too short or worn from the start: %s.", ", ".join(left_out))
-    finished = sum(h.life_cycles(eol_ah) is not None for h in usable)
+    if not usable:
+        raise EdgeRulError(
+            f"No cell of known age has {_MIN_CYCLES} cycles with a capacity, or two check-ups. "
+            "Check the data with `inspect`."
+        )
+    for kind in dict.fromkeys(filter(None, flaws)):
+        names = [h.cell for h, flaw in zip(histories, flaws, strict=True) if flaw == kind]
+        _log.warning("Left out, as %s: %s.", kind, ", ".join(names))
+    if len({(h.has_cycles, h.age_days is None) for h in usable} - {(True, False)}) > 1:
+        raise EdgeRulError(
+            "Some cells have their age only in cycles, and others only in days. "
+            "Give all of them one clock in common."
+        )
+    finished = sum(h.life(eol_ah) is not None for h in usable)
     if not finished:
         lowest_ah = min(float(np.median(h.capacity_ah[-MEDIAN_CYCLES:])) for h in usable)
         raise EdgeRulError(
@@ -67,11 +88,29 @@ def choose_channels(histories: list[History], wanted: Sequence[str] | None) -> l
     return list(dict.fromkeys(wanted))
 
 
+def kin(histories: Sequence[History], eol_ah: float) -> list[str]:
+    """For each cell, the name of what must stay in one fold: its group, or else itself.
+
+    A few large groups are batches, and new cells will come from the same ones.
+    """
+    groups = [history.group or f" {history.cell}" for history in histories]
+    finished = {group for group, h in zip(groups, histories, strict=True) if h.life(eol_ah)}
+    return groups if len(finished) >= _MIN_GROUPS else [history.cell for history in histories]
+
+
 def with_folds(histories: list[History], eol_ah: float, members: int) -> list[TrainingCell]:
     """Deals the cells out in order of life, so that every member sees short and long ones."""
-    ranked = sorted(
-        histories, key=lambda h: (h.life_cycles(eol_ah) or np.inf, h.age_cycles[-1], h.cell)
-    )
-    folds = min(members, len(ranked))
-    held_out = [np.arange(members) % folds == rank % folds for rank in range(len(ranked))]
-    return [TrainingCell(h, eol_ah, held_out[rank], rank) for rank, h in enumerate(ranked)]
+    families: dict[str, list[History]] = {}
+    for name, history in zip(kin(histories, eol_ah), histories, strict=True):
+        families.setdefault(name, []).append(history)
+
+    def order(name: str) -> tuple[float, float, str]:
+        own = families[name]
+        return min(h.life(eol_ah) or np.inf for h in own), own[0].ages[-1], name
+
+    folds = min(members, len(families))
+    return [
+        TrainingCell(history, eol_ah, np.arange(members) % folds == rank % folds, rank)
+        for rank, name in enumerate(sorted(families, key=order))
+        for history in families[name]
+    ]

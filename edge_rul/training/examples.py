@@ -1,110 +1,179 @@
-"""Cells as training examples: a moment in a life, a threshold, and the life that followed."""
+"""Cells as training examples: a view of a moment in a life, a threshold, and what was left."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
 from edge_rul.arrays import Array
-from edge_rul.forecast.encoding import Encoder, smoothed
-from edge_rul.forecast.training_range import start_ah
-from edge_rul.history import MEDIAN_CYCLES, History, running_median
+from edge_rul.forecast.encoding import Encoder, Window
+from edge_rul.history import MEDIAN_CYCLES, History
+from edge_rul.training.views import log_uniform, random_view
 
-_CALIBRATION_SHARES = np.array([0.02, *np.arange(0.05, 0.96, 0.05)])
+_PER_VIEW = 24
 
 
 @dataclass(frozen=True)
 class TrainingCell:
     """A measured history, with the members that must not train on it.
 
-    `unit` numbers what counts as independent in calibration; None marks an augmented copy.
+    Attributes:
+        unit: What counts as independent in calibration. None for a generated cell.
+        weight: Its share of the examples, relative to the other cells'.
     """
 
     history: History
     eol_ah: float
     held_out_by: Array
     unit: int | None
+    weight: float = 1.0
 
     @property
-    def life_cycles(self) -> float | None:
-        return self.history.life_cycles(self.eol_ah)
+    def life(self) -> float | None:
+        return self.history.life(self.eol_ah)
 
-    def until_eol(self, channels: Sequence[str]) -> tuple[Array, Array]:
-        ages = self.history.age_cycles
-        rows = max(int(np.searchsorted(ages, self.life_cycles or np.inf)) + 1, MEDIAN_CYCLES)
-        return ages[:rows], smoothed(self.history[:rows], channels)
+    def until_eol(self) -> History:
+        return self.history[: int(np.searchsorted(self.history.ages, self.life or np.inf)) + 1]
+
+
+@dataclass(frozen=True)
+class Examples:
+    """One row each. Ages and lives are wear; `Encoded` explains the first five.
+
+    Attributes:
+        true_age: Known also where the view hides it.
+        censored: `left` is only a lower bound.
+        held_out_by: Examples × members.
+    """
+
+    inputs: Array
+    base: Array
+    age: Array
+    view: Array
+    has_channels: Array
+    left: Array
+    true_age: Array
+    censored: Array
+    unit: Array
+    held_out_by: Array
+
+    def __len__(self) -> int:
+        return len(self.left)
+
+    def __getitem__(self, rows: Array) -> "Examples":
+        return Examples(**{name: values[rows] for name, values in vars(self).items()})
+
+    @classmethod
+    def joined(cls, parts: Sequence["Examples"]) -> "Examples":
+        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
 
 
 @dataclass(frozen=True)
 class Sampling:
-    """How far examples stray from the cells as they are."""
+    """How far examples stray from the cells as they are. Shares are of the examples."""
 
-    count: int = 30_000
-    other_thresholds: float = 0.5  # the share of examples with a random threshold
+    count: int = 48_000
+    clean: float = 0.55
+    late: float = 0.5
+    other_thresholds: float = 0.5
     stretch: float = 0.03  # standard deviation of log time
     level: float = 0.0  # standard deviation of log capacity
+    forgetting: float = 0.25  # the chance of each clock and each kind of use to be left out
 
 
-def scaled_encoder(cells: Sequence[TrainingCell], channels: Sequence[str]) -> Encoder:
-    """An encoder with each series' scale, in which every cell weighs the same."""
-    lives = [cell.until_eol(channels)[1] for cell in cells]
-    pooled = np.hstack([s[:, np.linspace(0, s.shape[1] - 1, 50).astype(int)] for s in lives])
-    low, centre, high = np.nanpercentile(pooled, [10, 50, 90], axis=1)
-    spread = np.maximum((high - low) / 2.5, 0.002 * np.abs(centre) + 1e-9)
-    finished = [life for cell in cells if (life := cell.life_cycles)]
-    typical = float(np.median(finished))
-    youngest = min(0.05 * typical, 0.2 * float(np.quantile(finished, 0.05)))
-    return Encoder(list(channels), centre.tolist(), spread.tolist(), typical, youngest)
+def _forgetful(history: History, chance: float, rng: np.random.Generator) -> History:
+    if history.has_cycles and history.age_days is not None and rng.random() < 1.2 * chance:
+        if history.is_cycled and rng.random() < 0.5:
+            history = replace(history, age_days=None)
+        else:
+            history = replace(history, age_cycles=np.full(len(history), np.nan))
+    keeps = rng.random() > chance
+    return replace(
+        history,
+        use={name: v for name, v in history.use.items() if keeps and rng.random() > chance / 2},
+        chemistry=history.chemistry if rng.random() > chance else None,
+    )
 
 
-def _rows_at(ages: Array, wanted: Array) -> Array:
-    rows: Array = np.clip(np.searchsorted(ages, wanted), MEDIAN_CYCLES - 1, len(ages) - 1)
-    return rows
+def _thresholds(cell: TrainingCell, count: int, share: float, rng: np.random.Generator) -> Array:
+    """Every threshold that a cell crossed gives a life of its own, even in a censored cell."""
+    capacity_ah = cell.history.capacity_ah
+    start_ah = np.median(capacity_ah[: 10 if cell.history.is_dense else 1])
+    shifts = rng.uniform(-0.5 if capacity_ah[-1] < 0.9 * cell.eol_ah else -0.15, 0.7, count)
+    thresholds_ah: Array = cell.eol_ah + (start_ah - cell.eol_ah) * shifts * (
+        rng.random(count) < share
+    )
+    return thresholds_ah
+
+
+def _of_one_view(
+    cell: TrainingCell, encoder: Encoder, sampling: Sampling, count: int, rng: np.random.Generator
+) -> Examples:
+    truth = _forgetful(cell.history, sampling.forgetting, rng)
+    eol_ah = _thresholds(cell, count, sampling.other_thresholds, rng)
+    stretch, level = np.exp(rng.normal(0, [sampling.stretch, sampling.level]))
+    true_wear = stretch * encoder.clock.wear(truth)
+    lives = truth.crossing(true_wear, eol_ah)
+    censored = np.isnan(lives)
+    lives[censored] = true_wear[-1]
+    own_life = cell.life or truth.ages[-1]
+    seen = random_view(rng, sampling.clean).read(truth, own_life, encoder.reference_ah, rng)
+    seen = replace(seen, capacity_ah=seen.capacity_ah * level)
+    by_use, by_time = (stretch * part for part in encoder.clock.parts(seen))
+    wear = by_use + by_time
+    last = np.searchsorted(wear, lives * rng.beta(1.2, 1.1, count), side="right") - 1
+    last = np.maximum(last, MEDIAN_CYCLES - 1 if seen.is_dense else min(1, len(seen) - 1))
+    late = rng.random(count) < sampling.late
+    # Windows are shares of a typical life: one of the cell's own would give its life away.
+    typical = np.exp(encoder.prior.log_life[0])
+    windows = typical * np.exp(rng.normal(np.log(0.14), 0.9, count))
+    # A pack in service has often been watched for only a sliver of its life.
+    brief = rng.random(count) < (0.1 if seen.capacity_error_ah is None else 0.6)
+    windows *= np.where(brief, log_uniform(rng, 0.01, 1, count), 1)
+    first = np.where(late, np.minimum(np.searchsorted(wear, wear[last] - windows), last), 0)
+    dated = ~late | (rng.random(count) < 0.5)
+    encoded = encoder.encode(seen, Window(first, last, dated, eol_ah * level), (by_use, by_time))
+    examples = Examples(
+        encoded.inputs.astype(np.float32),
+        encoded.base,
+        encoded.age,
+        encoded.view,
+        encoded.has_channels,
+        lives - wear[last],
+        wear[last],
+        censored,
+        np.full(count, -1 if cell.unit is None else cell.unit),
+        np.tile(cell.held_out_by, (count, 1)),
+    )
+    return examples[examples.left > 0]
+
+
+def _drawn(
+    cells: Sequence[TrainingCell], encoder: Encoder, sampling: Sampling, rng: np.random.Generator
+) -> Iterator[Examples]:
+    total = sum(cell.weight for cell in cells)
+    for cell in cells:
+        count = sampling.count * cell.weight / total
+        views = max(round(count / _PER_VIEW), min(round(count / 6), 6), 1)
+        for _ in range(views):
+            yield _of_one_view(cell, encoder, sampling, max(round(count / views), 2), rng)
 
 
 def draw_examples(
     cells: Sequence[TrainingCell], encoder: Encoder, sampling: Sampling, rng: np.random.Generator
-) -> dict[str, Array]:
-    """Raw `inputs`, `ratio` = log(life / age), whether it is `censored`, and `held_out_by`."""
-    parts = []
-    for cell in cells:
-        count = max(sampling.count // len(cells), 20)
-        ages, series = cell.history.age_cycles, smoothed(cell.history, encoder.channels)
-        lowest_ah = np.minimum.accumulate(running_median(cell.history.capacity_ah, centred=True))
-        # Every threshold that a cell crossed gives a life of its own, even in a censored cell.
-        shifts = rng.uniform(-0.15, 0.7, count) * (rng.random(count) < sampling.other_thresholds)
-        eol_ah = cell.eol_ah + (start_ah(series[0]) - cell.eol_ah) * shifts
-        ends = np.searchsorted(-lowest_ah, -eol_ah)
-        lives = ages[np.minimum(ends, len(ages) - 1)]
-        rows = _rows_at(ages, lives * rng.beta(1.3, 1.1, count))
-        stretches = np.exp(rng.normal(0, sampling.stretch, count))
-        for batch in np.array_split(np.arange(count), 8 if sampling.level else 1):
-            level = np.exp(rng.normal(0, sampling.level))
-            raw = encoder.raw_inputs(
-                ages, series * level, rows[batch], eol_ah[batch] * level, stretches[batch]
-            )
-            ratio = np.maximum(np.log(lives / encoder.anchor(ages[rows])), 0)[batch]
-            parts.append(
-                (raw, ratio, ends[batch] == len(ages), np.tile(cell.held_out_by, (len(batch), 1)))
-            )
-    names = ("inputs", "ratio", "censored", "held_out_by")
-    return dict(zip(names, map(np.concatenate, zip(*parts, strict=True)), strict=True))
+) -> Examples:
+    """Their inputs are not yet standardised."""
+    return Examples.joined(list(_drawn(cells, encoder, sampling, rng)))
 
 
-def calibration_examples(cells: Sequence[TrainingCell], encoder: Encoder) -> dict[str, Array]:
-    """Forecasts spread over each real, finished life, with the `unit` that each belongs to."""
-    parts = []
-    for cell in cells:
-        if cell.unit is not None and (life := cell.life_cycles):
-            ages, series = cell.history.age_cycles, smoothed(cell.history, encoder.channels)
-            rows = _rows_at(ages, life * _CALIBRATION_SHARES)
-            inputs = encoder.standardise(
-                encoder.raw_inputs(ages, series, rows, np.array(cell.eol_ah))
-            )
-            ratio = np.maximum(np.log(life / encoder.anchor(ages[rows])), 0)
-            held_out_by = np.tile(cell.held_out_by, (len(rows), 1))
-            parts.append(
-                (inputs.astype(np.float16), ratio, np.full(len(rows), cell.unit), held_out_by)
-            )
-    names = ("inputs", "ratio", "unit", "held_out_by")
-    return dict(zip(names, map(np.concatenate, zip(*parts, strict=True)), strict=True))
+def calibration_examples(
+    cells: Sequence[TrainingCell], encoder: Encoder, like: Sampling, rng: np.random.Generator
+) -> Examples:
+    """Forecasts in every view over each real, finished life, at its own threshold and pace."""
+    finished = [cell for cell in cells if cell.unit is not None and cell.life]
+    sizes = Counter(cell.unit for cell in finished)
+    finished = [replace(cell, weight=1 / sizes[cell.unit]) for cell in finished]
+    sampling = replace(like, count=like.count // 4, other_thresholds=0, stretch=0, level=0)
+    examples = draw_examples(finished, encoder, sampling, rng)
+    return replace(examples, inputs=encoder.standardise(examples.inputs).astype(np.float16))

@@ -7,84 +7,97 @@ from itertools import count
 import numpy as np
 
 from edge_rul.forecast.description import Description
+from edge_rul.forecast.encoding import Encoder
 from edge_rul.forecast.training_range import TrainingRange
 from edge_rul.models.descent import seeded
 from edge_rul.models.store import Model, build_network
-from edge_rul.papers.sae_vmd_rvm.head import RvmHead
-from edge_rul.progress import Progress
+from edge_rul.progress import Progress, silent
 from edge_rul.training.calibration import calibrated, member_outputs
 from edge_rul.training.examples import (
+    Examples,
     Sampling,
     TrainingCell,
     calibration_examples,
     draw_examples,
-    scaled_encoder,
 )
 from edge_rul.training.optimise import optimise
+from edge_rul.training.transfer import inherit_weights, inherited_scaling
+from edge_rul.v1.description import is_version_1
 
-_LEARNING_RATE = 4e-3
-_FINE_TUNING_RATE = 1e-3
+_LEARNING_RATE, _FINE_TUNING_RATE = 4e-3, 1e-3
+_CAPACITY_STEPS = 2  # that ensemble has every view to learn, and so trains this much longer
+_EXAMPLES_PER_STEP = 40
 
 
 @dataclass(frozen=True)
 class Recipe:
     architecture: str
-    channels: Sequence[str]
     seed: int
     steps: int
     coverage: float
     sampling: Sampling = field(default_factory=Sampling)
+    caution: float = 1.0
     parent: Model | None = None
+    noise: float | None = None  # on the summaries, in place of the network's usual
+
+
+def _standardising(encoder: Encoder, examples: Examples) -> Encoder:
+    inputs = np.ma.masked_invalid(examples.inputs)
+    mean, deviation = inputs.mean(0).filled(0), inputs.std(0).filled(0)
+    # The floor keeps an input that a few cells happen to share from being blown up.
+    gain = np.where(deviation > 1e-4, 1 / np.maximum(deviation, 0.1), 0)
+    return replace(encoder, mean=mean.round(5).tolist(), gain=gain.round(5).tolist())
 
 
 def fit(
     cells: Sequence[TrainingCell],
+    encoder: Encoder,
     recipe: Recipe,
     eol_ah: float,
-    reference_ah: float,
-    progress: Progress | None = None,
+    progress: Progress = silent,
 ) -> Model:
     rng = np.random.default_rng(recipe.seed)
     real = [cell for cell in cells if cell.unit is not None]
-    encoder = scaled_encoder(real, recipe.channels)
-    examples = draw_examples(cells, encoder, recipe.sampling, rng)
-    mean = np.nanmean(examples["inputs"], axis=0).tolist()
-    # The floor keeps an input that a few cells happen to share from being blown up.
-    std = np.maximum(np.nanstd(examples["inputs"], axis=0), 0.1).tolist()
+    wanted = min(recipe.sampling.count, max(_EXAMPLES_PER_STEP * recipe.steps, 8000))
+    sampling = replace(recipe.sampling, count=wanted)
+    examples = draw_examples(cells, encoder, sampling, rng)
+    encoder = _standardising(encoder, examples)
     if recipe.parent:
-        inherited = recipe.parent.description["inputs"]
-        mean, std = inherited["mean"][: len(mean)], inherited["std"][: len(std)]
-    encoder = replace(encoder, mean=mean, std=std)
-    examples["inputs"] = encoder.standardise(examples["inputs"])
+        encoder = inherited_scaling(encoder, recipe.parent)
+    examples = replace(examples, inputs=encoder.standardise(examples.inputs))
+    lives = [cell.until_eol() for cell in real]
     description = Description(
-        recipe.architecture,
-        len(cells[0].held_out_by),
-        eol_ah,
-        reference_ah,
-        encoder,
-        (),
-        TrainingRange.fit([cell.until_eol(recipe.channels) for cell in real], recipe.channels),
-        [cell.history.cell for cell in real],
-        recipe.seed,
+        architecture=recipe.architecture,
+        members=len(cells[0].held_out_by),
+        eol_ah=eol_ah,
+        reference_ah=encoder.reference_ah,
+        inputs=encoder,
+        training_range=TrainingRange.fit(lives, encoder.clock, encoder.channels),
+        training_cells=[cell.history.cell for cell in real],
+        seed=recipe.seed,
+        caution=recipe.caution,
     )
     with seeded(recipe.seed):
         network = build_network(description.to_json())
         if recipe.parent:
-            network.load_state_dict(recipe.parent.network.state_dict(), strict=False)
-        done, total = count(1), recipe.steps * len(network.heads)
-        rate = _FINE_TUNING_RATE if recipe.parent else _LEARNING_RATE
-        for head in network.heads:
-            if isinstance(head, RvmHead):
-                head.fit_machines(examples, rng)
-            optimise(
-                head,
-                examples,
-                recipe.steps,
-                rate,
-                rng,
-                lambda: progress(next(done), total) if progress else None,
-            )
-        model = Model(network.eval(), {}, calibration_examples(cells, encoder))
-        outputs = member_outputs(model.run, model.held_out)
-    model.description = calibrated(description, outputs, model.held_out, recipe.coverage).to_json()
+            inherit_weights(network, recipe.parent)
+        plans = [(examples, _CAPACITY_STEPS * recipe.steps)]
+        if encoder.channels:
+            plans.append((examples[examples.has_channels], recipe.steps))
+        rate = (
+            _FINE_TUNING_RATE
+            if recipe.parent and not is_version_1(recipe.parent.description)
+            else _LEARNING_RATE
+        )
+        done, total = count(1), sum(steps for _, steps in plans)
+        for head, (own, steps) in zip(network.heads, plans, strict=True):
+            if recipe.noise is not None:
+                head.noise[:] = recipe.noise
+            if hasattr(head, "prepare"):
+                head.prepare(own, rng)
+            optimise(head, own, steps, rate, rng, lambda: progress(next(done), total))
+        held_out = calibration_examples(cells, encoder, sampling, rng)
+        model = Model(network.eval(), {}, vars(held_out))
+        outputs = member_outputs(model.run, held_out)
+    model.description = calibrated(description, outputs, held_out, recipe.coverage).to_json()
     return model

@@ -6,16 +6,18 @@ from typing import Any
 import numpy as np
 import torch
 
-from edge_rul.arrays import Array
+from edge_rul.forecast.answer import CUSHION
+from edge_rul.training.examples import Examples
 
 _BATCH = 96
 # Relative error grows faster above the truth than below, and so does the harm.
-_OVERESTIMATE_WEIGHT = 1.5
+_OVERESTIMATE_WEIGHT = 1.4
+_DOUBT_WEIGHT = 0.01
 
 
 def optimise(
     head: Any,
-    examples: dict[str, Array],
+    examples: Examples,
     steps: int,
     learning_rate: float,
     rng: np.random.Generator,
@@ -23,27 +25,33 @@ def optimise(
 ) -> None:
     """Trains each member on the examples that it does not hold out."""
     device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    inputs, ratio = (
-        torch.tensor(examples[k], dtype=torch.float32, device=device) for k in ("inputs", "ratio")
+    columns = examples.base, examples.age, examples.left, examples.true_age, ~examples.censored
+    inputs, facts = (
+        torch.tensor(values, dtype=torch.float32, device=device)
+        for values in (examples.inputs[:, : head.width], np.stack(columns, 1))
     )
-    censored = torch.tensor(examples["censored"], device=device)
-    pools = [np.flatnonzero(~held_out) for held_out in examples["held_out_by"].T]
+    pools = [np.flatnonzero(~held_out) for held_out in examples.held_out_by.T]
     batches = torch.tensor(
         np.stack([rng.choice(pool, (steps, _BATCH)) for pool in pools], 1), device=device
     )
     head.to(device).train()
-    optimiser = torch.optim.AdamW(head.parameters(), learning_rate, weight_decay=0.05, fused=True)
+    trained = [parameter for parameter in head.parameters() if parameter.requires_grad]
+    optimiser = torch.optim.AdamW(trained, learning_rate, weight_decay=0.05, fused=True)
     schedule = torch.optim.lr_scheduler.OneCycleLR(
         optimiser, learning_rate, steps + 1, pct_start=0.15
     )
     for rows in batches:
-        predicted, own_loss = head(inputs[rows])
-        excess = predicted[..., 0] - ratio[rows]
+        outputs, own_loss = head(inputs[rows])
+        factor, log_doubt = outputs.clamp(-8, 8).unbind(-1)
+        base, age, left, true_age, finished = facts[rows].unbind(-1)
+        predicted = base * factor.exp()
+        excess = ((true_age + predicted) / (true_age + left)).log()
         # A censored cell only says that life is at least this long.
-        over = torch.where(censored[rows], 0, excess.relu())
-        loss = (_OVERESTIMATE_WEIGHT * over + (-excess).relu()).mean() + own_loss
+        loss = _OVERESTIMATE_WEIGHT * finished * excess.relu() + (-excess).relu()
+        miss = ((left + CUSHION * age) / (predicted.detach() + CUSHION * age)).log().abs()
+        loss = loss + _DOUBT_WEIGHT * finished * (log_doubt + (miss + 0.01) * (-log_doubt).exp())
         optimiser.zero_grad()
-        loss.backward()
+        (loss.mean() + own_loss).backward()
         optimiser.step()
         schedule.step()
         on_step()

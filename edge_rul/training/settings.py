@@ -7,14 +7,14 @@ from dataclasses import dataclass
 
 from edge_rul.errors import EdgeRulError
 from edge_rul.history import CHANNELS
-from edge_rul.models.store import ARCHITECTURES
+from edge_rul.models.architectures import ARCHITECTURES
 
 AUGMENTATIONS = ("app", "vae-gan")
 
 
 @dataclass(frozen=True)
 class TrainSettings:
-    """Give `eol_ah`, or `rated_ah` and `eol`.
+    """Give `eol_ah`, or `rated_ah` and `eol`. Cells that have SOH need only `eol`.
 
     Attributes:
         model: The architecture. By default `cnn-lstm-attention`, or that of `start_from`.
@@ -44,7 +44,10 @@ class TrainSettings:
                 raise EdgeRulError(f"--{name.replace('_', '-')} is {value}. Give {wanted}.")
         if not 0 <= self.seed < 2**32:
             raise EdgeRulError(f"--seed is {self.seed}. Give a number from 0 to {2**32 - 1}.")
-        choices = [("model", self.model, ARCHITECTURES), ("augment", self.augment, AUGMENTATIONS)]
+        choices = [
+            ("model", self.model, tuple(ARCHITECTURES)),
+            ("augment", self.augment, AUGMENTATIONS),
+        ]
         for name, value, known in choices + [("channel", c, CHANNELS) for c in self.channels or ()]:
             if value is not None and value not in known:
                 raise EdgeRulError(f"--{name} {value}: unknown. Use one of {', '.join(known)}.")

@@ -1,94 +1,113 @@
 """Builds the starter model from public campaigns: `python -m edge_rul.training.starter DATA`."""
 
 import sys
+from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from edge_rul.forecast.description import Description
-from edge_rul.health.cells import read_cells
-from edge_rul.history import History
+from edge_rul.forecast.encoding import Encoder
+from edge_rul.forecast.prior import PowerLaw
+from edge_rul.forecast.wear import CALENDAR_LIFE_DAYS, WearClock
+from edge_rul.history import USE
+from edge_rul.models.architectures import DEFAULT
 from edge_rul.models.loading import STARTER_FOLDER
-from edge_rul.models.store import ARCHITECTURES, Model
-from edge_rul.training.examples import Sampling, TrainingCell
+from edge_rul.models.store import Model
+from edge_rul.simulate.lives import simulated_life
+from edge_rul.training.campaigns import CAMPAIGNS, SIMULATED
+from edge_rul.training.examples import Sampling, TrainingCell, draw_examples
 from edge_rul.training.exporting import make_bundle
 from edge_rul.training.fit import Recipe, fit
+from edge_rul.training.life import MEMBERS
 from export import write_bundle
 
-
-class Campaign(NamedTuple):
-    file: str
-    rated_ah: float
-    eol_ah: float
-    credit: str
-    cells: tuple[str, ...] = ()  # where only some are ageing tests to the end
-
-
-CAMPAIGNS = {
-    "hust": Campaign(
-        "fleet/hust.csv.gz", 1.1, 0.89, "Ma et al., Energy & Environmental Science 2022"
-    ),
-    "mit": Campaign("fleet/mit.csv.gz", 1.1, 0.95, "Severson et al., Nature Energy 2019"),
-    "xjtu": Campaign("fleet/xjtu.csv.gz", 2.0, 1.68, "Wang et al., Nature Communications 2024"),
-    "tju_nca": Campaign(
-        "fleet/tju_nca.csv.gz", 3.5, 2.60, "Zhu et al., Nature Communications 2022"
-    ),
-    "calce": Campaign("calce/capacity.csv", 1.1, 0.88, "CALCE, University of Maryland, CS2 cells"),
-    "nasa": Campaign(
-        "nasa/capacity.csv",
-        2.0,
-        1.5,
-        "Saha and Goebel 2007, NASA Ames Prognostics Data Repository",
-        ("B0005", "B0006", "B0007", "B0018"),
-    ),
-}
-# Another campaign lives on another time scale, and is rated with another margin.
-_SAMPLING = Sampling(count=60_000, other_thresholds=0.7, stretch=0.7, level=0.04)
 _EOL, _EOL_RANGE = 0.8, (0.7, 0.9)
-_START_RANGE = (0.85, 1.15)  # what those shifts of level cover
-_STEPS = 800
-_COVERAGE = 0.8  # six campaigns cannot back 90%
+_START_RANGE, _NEW_SOH = (0.85, 1.15), 0.96
+# Another campaign lives on another time scale, and is rated with another margin.
+SAMPLING = Sampling(
+    count=80_000,
+    clean=0.4,
+    late=0.4,
+    other_thresholds=0.8,
+    stretch=0.35,
+    level=0.015,
+    forgetting=0.4,
+)
+_STEPS = 1200
+_COVERAGE, _CAUTION = 0.83, 1.6
+_OWN_LIVES, _OWN_WEIGHT = 400, 4.0
+_YEARS_DAYS = 3 * 365
+_UNIT_SOH = 0.06
+ENCODER = Encoder(
+    channels=(),
+    centre=[0.9],
+    spread=[_UNIT_SOH],
+    reference_ah=1.0,
+    clock=WearClock(1500.0, 1500.0, 1 / 2500, 1 / CALENDAR_LIFE_DAYS),
+    prior=PowerLaw((0.1 / _UNIT_SOH, 0.03 / _UNIT_SOH), (0.0, 1.2), (0.0, 0.4)),
+    use=dict(zip(USE, ([0, 60], [0, 1], [0, 1], [0, 3], [0, 3]), strict=True)),
+)
 
 
-def _soh_histories(data: Path, campaign: Campaign) -> list[History]:
-    histories = [cell.history.measured() for cell in read_cells(data / campaign.file)]
+def starter_cells(data: Path, without: Collection[str] = ()) -> list[TrainingCell]:
+    """Each member leaves out whole campaigns, and campaigns are the units of calibration."""
+    cells = []
+    campaigns = [c for name, c in CAMPAIGNS.items() if c.weight and name not in without]
+    for index, campaign in enumerate(campaigns):
+        histories, held_out_by = campaign.histories(data), np.arange(MEMBERS) == index % MEMBERS
+        if campaign is CAMPAIGNS[SIMULATED]:  # these are here for lives of years
+            histories = [h for h in histories if np.asarray(h.age_days)[-1] > _YEARS_DAYS]
+        weight = campaign.weight / len(histories)
+        cells += [TrainingCell(h, campaign.eol, held_out_by, index, weight) for h in histories]
+    return cells + _own_lives()
+
+
+def _own_lives() -> list[TrainingCell]:
+    """They teach, but never calibrate: that would only measure our own assumptions."""
+    everyone, weight = np.zeros(MEMBERS, bool), _OWN_WEIGHT / _OWN_LIVES
     return [
-        replace(history, capacity_ah=history.capacity_ah / campaign.rated_ah, channels={})
-        for history in histories
-        if history.cell in (campaign.cells or [history.cell])
+        TrainingCell(simulated_life(n), _EOL, everyone, None, weight) for n in range(_OWN_LIVES)
     ]
 
 
-def train_starter(data: Path, without: str | None = None) -> Model:
-    """Each member leaves out a whole campaign, and campaigns are the units of calibration."""
-    campaigns = [campaign for name, campaign in CAMPAIGNS.items() if name != without]
-    cells = []
-    for index, campaign in enumerate(campaigns):
-        held_out_by = np.arange(len(campaigns)) == index
-        histories = _soh_histories(data, campaign)
-        own = [
-            TrainingCell(h, campaign.eol_ah / campaign.rated_ah, held_out_by, index)
-            for h in histories
-        ]
-        repeats = [replace(cell, unit=None) for cell in own] * (20 // len(own))  # so that it counts
-        cells += own + repeats
-    model = fit(cells, Recipe(ARCHITECTURES[0], (), 0, _STEPS, _COVERAGE, _SAMPLING), _EOL, 1.0)
+def train_starter(data: Path, without: Collection[str] = ()) -> Model:
+    model = fit(
+        starter_cells(data, without),
+        ENCODER,
+        Recipe(DEFAULT, 0, _STEPS, _COVERAGE, SAMPLING, _CAUTION, noise=0.15),
+        _EOL,
+    )
     description = Description.from_json(model.description)
-    credit = [campaign.credit for campaign in campaigns]
-    credit.append("The four fleets as tabulated in wang-fujin/PINN4SOH")
-    known = replace(description.training_range, start_ah=_START_RANGE, highest_ah=_START_RANGE[1])
-    description = replace(description, eol_range=_EOL_RANGE, credit=credit, training_range=known)
-    model.description = description.to_json()
+    credit = [c.credit for name, c in CAMPAIGNS.items() if c.weight and name not in without]
+    credit += ["the four fleets as tabulated in wang-fujin/PINN4SOH", "our own simulated lives"]
+    known = replace(
+        description.training_range,
+        start_ah=_START_RANGE,
+        new_ah=_NEW_SOH,
+        highest_ah=_START_RANGE[1],
+    )
+    model.description = replace(
+        description, eol_range=_EOL_RANGE, credit=credit, training_range=known, training_cells=[]
+    ).to_json()
     return model
+
+
+def shipped(model: Model) -> Model:
+    """The model with simulated examples, since its own would be the campaigns' data."""
+    description = Description.from_json(model.description)
+    sampling, encoder = replace(SAMPLING, count=600), description.inputs
+    examples = draw_examples(_own_lives()[:100], encoder, sampling, np.random.default_rng(0))
+    examples = replace(examples, inputs=encoder.standardise(examples.inputs).astype(np.float16))
+    description.validation["interval_from"] = "whole campaigns, each left out in turn"
+    return Model(model.network, description.to_json(), vars(examples))
 
 
 def main(data: Path) -> None:
     model = train_starter(data)
     write_bundle(make_bundle(model), STARTER_FOLDER / "bundle")
-    # Fine-tuning needs only the weights, and the examples would be the campaigns' data.
-    replace(model, held_out={}).save(STARTER_FOLDER / "model")
+    shipped(model).save(STARTER_FOLDER / "model")
 
 
 if __name__ == "__main__":

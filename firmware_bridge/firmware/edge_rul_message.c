@@ -54,3 +54,26 @@ bool edge_rul_feed(edge_rul_parser *parser, uint8_t byte, edge_rul_estimate *out
            crc(window, EDGE_RUL_SERIAL_SIZE, 0x1021u, 0xFFFFu) == 0 &&
            edge_rul_decode(window + sizeof header, 8, out);
 }
+
+bool edge_rul_decode_days(const uint8_t *data, size_t size, edge_rul_days *out)
+{
+    if (size != 8 || (crc(data, 7, 0x1D00u, 0xFF00u) >> 8) != data[7] ||
+        field(data, 48, 3) > EDGE_RUL_STALE) {
+        return false;
+    }
+    out->rul_days = field(data, 0, 16);
+    out->rul_low_days = field(data, 16, 16);
+    out->rul_high_days = field(data, 32, 16);
+    out->status = (edge_rul_status)field(data, 48, 3);
+    out->counter = (uint8_t)field(data, 52, 4);
+    return true;
+}
+
+bool edge_rul_fed_days(const edge_rul_parser *parser, edge_rul_days *out)
+{
+    static const uint8_t header[4] = {0xE5, 0x44, 0x01, 0x08};
+
+    return memcmp(parser->window, header, sizeof header) == 0 &&
+           crc(parser->window, EDGE_RUL_SERIAL_SIZE, 0x1021u, 0xFFFFu) == 0 &&
+           edge_rul_decode_days(parser->window + sizeof header, 8, out);
+}

@@ -11,6 +11,8 @@ extern "C" {
 #endif
 
 #define EDGE_RUL_DEFAULT_CAN_ID 0x18FF52E0UL /* extended */
+#define EDGE_RUL_DEFAULT_DAYS_CAN_ID 0x18FF53E0UL
+#define EDGE_RUL_NO_DAYS 65535u
 #define EDGE_RUL_NO_CYCLES 8191u
 #define EDGE_RUL_NO_SOH 255u
 #define EDGE_RUL_SERIAL_SIZE 14u
@@ -33,6 +35,14 @@ typedef struct {
     edge_rul_status status;
 } edge_rul_estimate;
 
+typedef struct {
+    uint16_t rul_days; /* or EDGE_RUL_NO_DAYS, like both bounds */
+    uint16_t rul_low_days;
+    uint16_t rul_high_days;
+    uint8_t counter; /* that of the estimate before it */
+    edge_rul_status status;
+} edge_rul_days;
+
 /* Zero it before the first byte. */
 typedef struct {
     uint8_t window[EDGE_RUL_SERIAL_SIZE];
@@ -43,6 +53,12 @@ bool edge_rul_decode(const uint8_t *data, size_t size, edge_rul_estimate *out);
 
 /* Takes one byte from the UART. Returns true when it completes a sound frame. */
 bool edge_rul_feed(edge_rul_parser *parser, uint8_t byte, edge_rul_estimate *out);
+
+/* The same for the message of days. */
+bool edge_rul_decode_days(const uint8_t *data, size_t size, edge_rul_days *out);
+
+/* Call it after edge_rul_feed. Returns true if that byte completed a sound frame of days. */
+bool edge_rul_fed_days(const edge_rul_parser *parser, edge_rul_days *out);
 
 #ifdef __cplusplus
 }

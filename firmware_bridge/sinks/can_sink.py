@@ -4,17 +4,19 @@ import logging
 import time
 from collections import deque
 
-from firmware_bridge.errors import BridgeError
+from firmware_bridge.errors import BridgeError, LinkDownError
 from firmware_bridge.links import CanLink
-from firmware_bridge.message import COUNTER_PERIOD, DEFAULT_CAN_ID, EstimateMessage
+from firmware_bridge.message import DAYS_ID_STEP, DEFAULT_CAN_ID, DaysMessage
 from firmware_bridge.protocols.base import CanFrame
-from firmware_bridge.sinks.base import LinkSink
+from firmware_bridge.sinks.base import LinkSink, Message
 from firmware_bridge.sources.base import Source
 from firmware_bridge.url import Url
 
 _log = logging.getLogger(__name__)
 
-_MAX_STANDARD_ID = 0x7FF
+_MAX_STANDARD_ID, _MAX_ID = 0x7FF, 0x1FFFFFFF
+_REMEMBERED_FRAMES = 2048  # more than a transmit queue holds
+_BURST_S = 0.3
 # Mask, value and owner. Whole blocks, since each maker extends its own set within them.
 _RESERVED = (
     (0x1FFFFFFF, 0x000, "CANopen network management"),
@@ -31,46 +33,68 @@ _RESERVED = (
 
 
 class CanSink(LinkSink[CanFrame]):
-    def __init__(self, url: Url, source: Source | None) -> None:
-        self._id = int(url.take_number("id", DEFAULT_CAN_ID, 0, 0x1FFFFFFF))
-        listen_s = url.take_number("listen_s", 1.5, 0.1, 60)
-        self._sent: deque[bytes] = deque(maxlen=COUNTER_PERIOD)
+    def __init__(self, url: Url, source: Source | None, wait: bool) -> None:
+        self._id = int(url.take_number("id", DEFAULT_CAN_ID, 0, _MAX_ID))
+        usual_id = self._id + (DAYS_ID_STEP if self._id > _MAX_STANDARD_ID else 1)
+        days = url.take_flag("days", "days_id" in url.options)
+        self._days_id = int(url.take_number("days_id", usual_id, 0, _MAX_ID))
+        self._ids = [self._id, self._days_id] if days else [self._id]
+        self._listen_s, self._url = url.take_number("listen_s", 1.5, 0.1, 60), url.text
+        self._sent: deque[bytes] = deque(maxlen=_REMEMBERED_FRAMES)
         self._yielded = False
-        owners = [owner for mask, value, owner in _RESERVED if self._id & mask == value]
-        if source is not None and self._id in source.can_ids():
-            owners.append("the pack's own protocol")
-        link = CanLink(url, only_id=self._id)
-        if not owners:
-            link.open()
-            if self._hears_another_sender(link, listen_s):
-                link.close()
-                owners.append("another node on this bus")
-        if owners:
-            raise BridgeError(
-                f"{url.text}: CAN id {self._id:#x} is used by {owners[0]}. "
-                "Choose a free one with ?id=."
-            )
-        super().__init__(link)
+        for can_id in self._ids:
+            owners = [owner for mask, value, owner in _RESERVED if can_id & mask == value]
+            if source is not None and can_id in source.can_ids():
+                owners.append("the pack's own protocol")
+            if owners or self._ids.count(can_id) > 1:
+                raise self._taken(can_id, owners[0] if owners else "our other message")
+        super().__init__(CanLink(url, only_ids=self._ids), days, wait)
 
-    def _hears_another_sender(self, link: CanLink, listen_s: float) -> bool:
+    def _taken(self, can_id: int, owner: str) -> BridgeError:
+        option = "id" if can_id == self._id else "days_id"
+        return BridgeError(
+            f"{self._url}: CAN id {can_id:#x} is used by {owner}. Choose another with ?{option}=."
+        )
+
+    def _open(self) -> None:
+        super()._open()
+        try:
+            # Frames that our last run left in the controller's queue come once, in a burst. A
+            # node that really uses the id is still there after that.
+            if (can_id := self._stranger(self._listen_s)) is not None:
+                self._drain()
+                can_id = self._stranger(self._listen_s)
+        except BridgeError as error:  # SocketCAN opens an interface that is down
+            raise LinkDownError(str(error)) from error
+        if can_id is not None:
+            raise self._taken(can_id, "another node on this bus")
+
+    def _drain(self) -> None:
+        deadline_s = time.monotonic() + _BURST_S
+        while time.monotonic() < deadline_s:
+            self._link.receive(0.01)
+
+    def _stranger(self, listen_s: float) -> int | None:
+        """The id under which someone else is heard."""
         deadline_s = time.monotonic() + listen_s
         while True:
-            frame = link.receive(max(deadline_s - time.monotonic(), 0))
-            # Some interfaces hand our own frames back.
-            if frame is not None and frame.can_id == self._id and frame.data not in self._sent:
-                return True
+            frame = self._link.receive(max(deadline_s - time.monotonic(), 0))
+            # Interfaces hand our own frames back, and late if no node acknowledged them at first.
+            if frame is not None and frame.can_id in self._ids and frame.data not in self._sent:
+                return frame.can_id
             if frame is None and time.monotonic() >= deadline_s:
-                return False
+                return None
 
-    def _send(self, message: EstimateMessage) -> None:
-        assert isinstance(self._link, CanLink)
-        if not self._yielded and self._hears_another_sender(self._link, 0):
+    def _send(self, message: Message) -> None:
+        if not self._yielded and (can_id := self._stranger(0)) is not None:
             self._yielded = True
             _log.error(
                 "%s: another node now sends id %#x, so we stopped. Choose a free one with ?id=.",
                 self._link.name,
-                self._id,
+                can_id,
             )
         if not self._yielded:
-            self._sent.append(payload := message.to_payload())
-            self._link.send(CanFrame(self._id, payload, self._id > _MAX_STANDARD_ID))
+            if (payload := message.to_payload()) not in self._sent:
+                self._sent.append(payload)
+            can_id = self._days_id if isinstance(message, DaysMessage) else self._id
+            self._link.send(CanFrame(can_id, payload, can_id > _MAX_STANDARD_ID))

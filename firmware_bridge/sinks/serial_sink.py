@@ -4,16 +4,16 @@ import os
 
 from firmware_bridge.errors import BridgeError
 from firmware_bridge.links import MAX_BAUD, SerialLink, port_name
-from firmware_bridge.message import EstimateMessage
-from firmware_bridge.sinks.base import LinkSink
+from firmware_bridge.sinks.base import LinkSink, Message
 from firmware_bridge.sources.base import Source
 from firmware_bridge.sources.live import LiveSource
 from firmware_bridge.url import Url
 
 
 class SerialSink(LinkSink[bytes]):
-    def __init__(self, url: Url, source: Source | None) -> None:
+    def __init__(self, url: Url, source: Source | None, wait: bool) -> None:
         baud = int(url.take_number("baud", 115200, 50, MAX_BAUD))
+        days = url.take_flag("days")
         port = port_name(url)
         shared = source is not None and os.path.realpath(port) == os.path.realpath(source.name)
         if shared and isinstance(source, LiveSource):
@@ -23,9 +23,7 @@ class SerialSink(LinkSink[bytes]):
                     "and gets read requests only. Publish on another port, CAN or MQTT."
                 )
             baud = getattr(source.link, "baud", baud)
-        link = SerialLink(port, baud)
-        link.open()
-        super().__init__(link)
+        super().__init__(SerialLink(port, baud), days, wait)
 
-    def _send(self, message: EstimateMessage) -> None:
+    def _send(self, message: Message) -> None:
         self._link.send(message.to_serial())

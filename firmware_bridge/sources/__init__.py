@@ -12,8 +12,11 @@ from firmware_bridge.url import Url
 __all__ = ["Source", "open_source"]
 
 
-def open_source(text: str) -> Source:
+def open_source(text: str, wait: bool = False) -> Source:
     """Opens a source URL; docs/sources/README.md lists them.
+
+    Args:
+        wait: A port or bus that is not there yet is no error, and is opened once it is.
 
     Raises:
         BridgeError: The URL is wrong, or its port, bus or file is not there.
@@ -30,7 +33,7 @@ def open_source(text: str) -> Source:
     poll_s = url.take_number("poll_s", 1.0, 0.01, 60)
     if url.scheme == "can":
         bus_codec = can_codec(url)
-        return LiveSource(CanLink(url), bus_codec, poll_s, invert)
+        return LiveSource(CanLink(url), bus_codec, poll_s, invert, wait)
     name = url.scheme.partition("+")[0]
     baud = int(url.take_number("baud", 0, 50, MAX_BAUD))
     if name in ("auto", "serial"):
@@ -41,4 +44,4 @@ def open_source(text: str) -> Source:
         codec = codec_class("serial", name).from_url(url)
         port = port_name(url)
     link = SerialLink(port, baud or codec.baud_rates[0], exclusive=bool(codec.requests))
-    return LiveSource(link, codec, poll_s, invert)
+    return LiveSource(link, codec, poll_s, invert, wait)

@@ -5,7 +5,7 @@ import time
 from typing import Generic
 
 from firmware_bridge.clock import LinkClock
-from firmware_bridge.errors import BridgeError
+from firmware_bridge.errors import BridgeError, LinkDownError
 from firmware_bridge.links import Link
 from firmware_bridge.protocols.base import CanFrame, Codec, Wire
 from firmware_bridge.reading import Reading
@@ -21,7 +21,12 @@ _MAX_CELL_SUM_ERROR = 0.1
 
 class LiveSource(Source, Generic[Wire]):
     def __init__(
-        self, link: Link[Wire], codec: Codec[Wire], poll_s: float, invert_current: bool = False
+        self,
+        link: Link[Wire],
+        codec: Codec[Wire],
+        poll_s: float,
+        invert_current: bool = False,
+        wait: bool = False,
     ) -> None:
         super().__init__(link.name, invert_current)
         self.link: Link[Wire] = link
@@ -31,7 +36,13 @@ class LiveSource(Source, Generic[Wire]):
         self._clock = LinkClock()
         self._next_poll_s = 0.0
         self._connected = True
-        link.open()
+        try:
+            link.open()
+        except LinkDownError as error:
+            if not wait:
+                raise
+            _log.warning("%s Waiting for it.", error)
+            self._connected = False
 
     def close(self) -> None:
         self.link.close()

@@ -135,12 +135,8 @@ def test_install_upgrade_failures_and_rollback(cli, device, trained):
         assert cut.code == 1 and "was cut" in cut.err and device.running() == service
         failed = flash(trained / "bundle", "--runtime", "tensorrt")
         assert failed.code == 1 and "self-test failed" in failed.err and device.running() == service
-        unplugged = flash("starter", "--source", "jbd:///nowhere")
-        assert (
-            unplugged.code == 1
-            and "/nowhere" in unplugged.err
-            and device.running()[1] == service[1]
-        )
+        mistyped = flash("starter", "--source", "jdb:///dev/ttyUSB0")
+        assert mistyped.code == 1 and "jdb" in mistyped.err and device.running()[1] == service[1]
 
         (second,) = flash(trained / "bundle").rows
         assert device.running()[1] == second["current"] != first["current"] == second["previous"]

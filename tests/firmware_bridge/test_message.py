@@ -108,3 +108,28 @@ def test_the_c_decoder_agrees_with_python_through_noise(tmp_path):
         subprocess.check_output(tmp_path / "a.out", input=stream).decode().splitlines() == expected
     )
     assert MessageDecoder().feed(stream) == sent
+
+
+def test_the_message_of_days_in_python_c_and_the_dbc_file(tmp_path):
+    import cantools
+
+    from firmware_bridge import DaysMessage
+
+    message = DaysMessage(Status.OK, 1234.4, 800.9, 70000, counter=5)
+    payload = message.to_payload()
+    assert DaysMessage.from_payload(payload) == DaysMessage(Status.OK, 1234, 800, 65534, 5)
+    signals = cantools.database.load_file(FIRMWARE / "edge_rul.dbc").decode_message(
+        0x18FF53E0, payload
+    )
+    assert [signals[f"Rul{part}Days"] for part in ("", "Low", "High")] == [1234, 800, 65534]
+    stream = ",".join(map(str, EXAMPLE.to_serial() + message.to_serial()))
+    (tmp_path / "main.c").write_text(
+        '#include <stdio.h>\n#include "edge_rul_message.h"\n'
+        f"int main(void) {{ uint8_t in[] = {{{stream}}}; static edge_rul_parser p;"
+        "edge_rul_estimate e; edge_rul_days d; for (size_t i = 0; i < sizeof in; i++) {"
+        'if (edge_rul_feed(&p, in[i], &e)) printf("cycles %d ", e.rul_cycles);'
+        'if (edge_rul_fed_days(&p, &d)) printf("days %d %d", d.rul_days, d.rul_low_days); } }'
+    )
+    sources = [tmp_path / "main.c", FIRMWARE / "edge_rul_message.c"]
+    subprocess.run([program("cc"), f"-I{FIRMWARE}", *sources, "-o", tmp_path / "a"], check=True)
+    assert subprocess.check_output([tmp_path / "a"]) == b"cycles 412 days 1234 800"

@@ -22,7 +22,15 @@ def read_recording(path: Path) -> Table:
     if not readings:
         raise EdgeRulError(f"{path} holds no readings. Record again.")
     samples = Samples.from_readings(readings)
-    names = ("time_s", "voltage_v", "current_a", "soc", "after_gap")
+    names: tuple[str, ...] = (
+        "time_s",
+        "voltage_v",
+        "current_a",
+        "soc",
+        "after_gap",
+        "temperature_c",
+    )
+    names += ("board_cycles", "nominal_ah")
     columns = {name: np.asarray(getattr(samples, name), np.float64) for name in names}
     if samples.cell_voltages_v is not None:
         columns.update({f"cell_{i}_v": v for i, v in enumerate(samples.cell_voltages_v.T, 1)})

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from edge_rul.arrays import Array
-from edge_rul.errors import EdgeRulError
 from edge_rul.forecast.estimate import Estimate
+from edge_rul.forecast.forecaster import Estimator
 from edge_rul.health.cells import Cell
 from firmware_bridge import Status
 
@@ -41,15 +41,8 @@ class SohDescription:
         return asdict(self)
 
 
-@dataclass(frozen=True)
-class SohEstimator:
+class SohEstimator(Estimator):
     description: SohDescription
-    run: Callable[[Array], Array]
-
-    def with_eol(self, eol: float | None) -> "SohEstimator":
-        if eol is not None:
-            raise EdgeRulError("--eol is for the starter.")
-        return self
 
     def estimate_at(self, cell: Cell, cycle: float) -> Estimate:
         from edge_rul.papers.indicators import cycle_samples, profile  # needs Numba
@@ -83,3 +76,7 @@ class SohEstimator:
             capacity_error_ah=error and error / 100 * model.reference_ah,
             simulated=model.simulated,
         )
+
+
+def open_estimator(fields: dict[str, Any], run: Callable[[Array], Array]) -> SohEstimator:
+    return SohEstimator(SohDescription(**fields), run)

@@ -1,6 +1,7 @@
 """One health indicator from seven discharge parameters, as two channels of a cell."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -23,12 +24,17 @@ def parameters_of(cell: Cell) -> Array:
     return parameters
 
 
-def with_indicator(cell: Cell, fusion: Fusion) -> Cell:
+def with_indicator(cell: Cell, fusion: Fusion, parameters: Array) -> Cell:
     """Adds the indicator's VMD trend and ripple, each from the cycles up to its own."""
     vmd = IncrementalVmd(modes=3)
     records = []
-    for record, value in zip(cell.records, fusion(parameters_of(cell)), strict=True):
+    for record, value in zip(cell.records, fusion(parameters), strict=True):
         values = () if np.isnan(value) else fade_channels(vmd, value, 1.0).values()
-        channels = dict(zip(INDICATOR_CHANNELS, values, strict=False))
-        records.append(replace(record, channels={**record.channels, **channels}))
-    return replace(cell, records=records, history=history_of(cell.name, records))
+        own = dict(zip(INDICATOR_CHANNELS, values, strict=False))
+        records.append(replace(record, channels={**record.channels, **own}))
+    channels = history_of(cell.name, records).channels
+    return replace(cell, records=records, history=replace(cell.history, channels=channels))
+
+
+def with_stored_indicator(cell: Cell, fusion: dict[str, Any]) -> Cell:
+    return with_indicator(cell, Fusion(**fusion), parameters_of(cell))

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 
 from edge_rul import PackOptions, SimulatedPack, read_cells
 from edge_rul.features import IncrementalVmd
-from edge_rul.health.capacity import CapacityFilter, SocCapacity
 from edge_rul.health.cells import follow
 from edge_rul.health.extractor import FeatureExtractor
+from edge_rul.health.knowledge import CellKnowledge
 from edge_rul.health.partial_charge import PartialChargeModel
 from tests.support import pack_samples
 
@@ -39,8 +39,9 @@ def test_chunks_and_restarts_from_a_snapshot_change_nothing(cuts):
     edges = [0, *sorted(cuts), len(SAMPLES)]
     for start, stop in zip(edges, edges[1:], strict=False):
         records += extractor.feed(SAMPLES[start:stop])
-        snapshot, extractor = json.dumps(extractor.snapshot()), FeatureExtractor()
-        extractor.restore(json.loads(snapshot))
+        snapshot, window = json.dumps(extractor.snapshot()), extractor.points.window
+        extractor = FeatureExtractor()
+        extractor.restore(json.loads(snapshot), window)
     assert records + extractor.finish() == records_of(SAMPLES)
 
 
@@ -79,7 +80,9 @@ def test_regenerative_braking_does_not_cut_a_cycle():
 def test_partial_cycles_give_capacity_from_soc_and_age_by_depth(chemistry):
     last = records_of(pack_samples(30, soc_window=(0.3, 0.8), chemistry=chemistry))[-1]
     assert not last.complete and last.age_cycles == pytest.approx(15, rel=0.05)
-    assert abs(last.capacity_ah - TRUE_AH[29]) < 2 * last.capacity_error_ah < 1
+    # With no rating to compare it with, the gauge might be counting against a setting.
+    assert abs(last.capacity_ah - TRUE_AH[29]) < last.capacity_error_ah < 1
+    assert last.findings.gauge == "unverified"
 
 
 def test_partial_cycles_without_soc_need_a_model_of_the_same_current():
@@ -88,27 +91,11 @@ def test_partial_cycles_without_soc_need_a_model_of_the_same_current():
     model = PartialChargeModel.from_json(json.loads(json.dumps(model.to_json())))
     samples = replace(pack_samples(100, soc_window=(0.25, 0.85), rated_ah=100.0), soc=None)
     assert all(record.capacity_ah is None for record in records_of(samples))
-    assert follow("x", samples, None, model, 100).records[-1].capacity_ah == pytest.approx(
-        5 * TRUE_AH[99], rel=0.025
-    )
+    assert follow("x", samples, None, CellKnowledge(model, 100)).records[
+        -1
+    ].capacity_ah == pytest.approx(5 * TRUE_AH[99], rel=0.025)
     faster = replace(samples, time_s=samples.time_s / 2, current_a=samples.current_a * 2)
-    assert follow("x", faster, None, model, 100).records[-1].capacity_ah is None
-
-
-def test_total_least_squares_is_unbiased_and_ignores_a_soc_reset():
-    rng, estimator = np.random.default_rng(0), SocCapacity()
-    for gain in rng.uniform(0.2, 0.6, 2000):
-        estimator.add(100 * gain + rng.normal(0, 0.5), gain + rng.normal(0, 0.015))
-    assert estimator.estimate_ah()[0] == pytest.approx(100, abs=0.3)
-    few = SocCapacity()
-    for charge_ah, gain in [(40, 0.4)] * 3 + [(20, 0.9)]:
-        few.add(charge_ah, gain)
-    assert few.estimate_ah()[0] == pytest.approx(100, abs=2)
-
-
-def test_fusion_weighs_by_uncertainty():
-    capacity_ah, error_ah = CapacityFilter(100, 1).fused_ah((105, 2))
-    assert (capacity_ah, error_ah) == pytest.approx((101, 0.8**0.5))
+    assert follow("x", faster, None, CellKnowledge(model, 100)).records[-1].capacity_ah is None
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -135,9 +122,8 @@ def test_a_sensor_offset_on_a_real_recording_is_found(data, offset_a):
 
 
 def test_gain_and_starting_age():
-    last = records_of(
-        replace(SAMPLES, current_a=SAMPLES.current_a / 1.05), current_gain=1.05, age_cycles=40
-    )[-1]
-    assert (last.capacity_ah, last.age_cycles) == pytest.approx(
+    weak = replace(SAMPLES, current_a=SAMPLES.current_a / 1.05)
+    history = follow("x", weak, PackOptions(current_gain=1.05, age_cycles=40)).history
+    assert (history.capacity_ah[-1], history.age_cycles[-1]) == pytest.approx(
         (records_of(SAMPLES)[-1].capacity_ah, 46)
     )

@@ -221,9 +221,10 @@ def test_silence_is_stale_and_then_a_gap(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("file", "expected_ah"), [("field_ev_ncm_91s", 138.2), ("field_bus_lfp", 437)]
+    ("file", "rated_ah", "expected_ah"),
+    [("field_ev_ncm_91s", 150, 138.2), ("field_bus_lfp", 505, 437)],
 )
-def test_field_logs(cli, data, file, expected_ah):
+def test_field_logs(cli, data, file, rated_ah, expected_ah):
     arguments = [
         "run",
         "starter",
@@ -235,9 +236,10 @@ def test_field_logs(cli, data, file, expected_ah):
         *FIELD.split(),
     ]
     cli(*arguments).refused("--time-format")
-    assert cli(*arguments, "--time-format", "%m%d%H%M%S").rows[-1]["capacity_ah"] == pytest.approx(
-        expected_ah, rel=0.03
-    )
+    last = cli(*arguments, "--time-format", "%m%d%H%M%S", "--rated-ah", rated_ah).rows[-1]
+    assert last["capacity_ah"] == pytest.approx(expected_ah, rel=0.03)
+    assert (last["status"], last["gauge"], last["age_source"]) == ("ok", "learns", "assumed used")
+    assert last["rul_days"] > 365 and last["rul_low_days"] < 780 < last["rul_high_days"]
 
 
 def test_settings_from_toml(cli, log, tmp_path):
@@ -252,18 +254,12 @@ def test_settings_from_toml(cli, log, tmp_path):
     cli("run", "starter", "--config", "run.toml").refused("sorce", "source")
 
 
-def test_what_is_not_there_is_refused(cli, log):
-    cli("run", "starter", "--source", "jbd:///dev/ttyNONE", "--state", "s").refused("/dev/ttyNONE")
-    cli(
-        "run",
-        "starter",
-        "--source",
-        f"replay://{log}",
-        "--publish",
-        "serial:///dev/ttyNONE",
-        "--state",
-        "s",
-    ).refused("/dev/ttyNONE")
+def test_what_is_not_there_is_waited_for_and_a_mistake_refused(cli):
+    wires = ("--source", "jbd:///dev/ttyNONE", "--publish", "serial:///dev/ttyNIL")
+    waiting = cli("run", "starter", *wires, "--state", "s", "--duration-s", 0.1)
+    assert waiting.code == 0 and "/dev/ttyNONE" in waiting.err and "/dev/ttyNIL" in waiting.err
+    cli("bench", *wires).refused("/dev/ttyNONE")
+    cli("run", "starter", "--source", "jdb:///dev/ttyNONE", "--state", "s").refused("jbd")
     cli("history", "--state", "s", "--out", "a.csv").refused("no finished cycle")
 
 

@@ -19,7 +19,8 @@ from edge_rul.models.store import load_model
 from edge_rul.simulate.pack import write_fleet
 from edge_rul.training.augment import augmented
 from edge_rul.training.cohort import with_folds
-from edge_rul.training.examples import Sampling, draw_examples, scaled_encoder
+from edge_rul.training.examples import Sampling, draw_examples
+from edge_rul.training.scales import fit_encoder
 from tests.support import fleet_table
 
 QUICK = ("--steps", 60, "--json")
@@ -34,7 +35,7 @@ def test_beats_every_baseline_on_unseen_simulated_cells(trained):
     model, *baselines = evaluate(
         trained / "bundle", trained / "test.csv", baseline_data=trained / "fleet.csv"
     ).scores
-    assert len(baselines) == 5 and model["life_error_percent"] < min(
+    assert len(baselines) == 7 and model["life_error_percent"] < min(
         b["life_error_percent"] for b in baselines
     )
     stages = model["stages"]
@@ -138,9 +139,14 @@ def test_censored_cells_teach_only_a_lower_bound(trained):
     whole, cut = with_folds([cell.history for cell in read_cells(trained / "test.csv")[:2]], 0.8, 5)
     cut = replace(cut, history=cut.history[:60])
     examples = draw_examples(
-        [cut], scaled_encoder([whole], ()), Sampling(200, 0), np.random.default_rng(0)
+        [cut],
+        fit_encoder([whole], (), 1.0),
+        Sampling(200, other_thresholds=0, stretch=0),
+        np.random.default_rng(0),
     )
-    assert examples["censored"].all() and examples["ratio"].max() <= np.log(60 / 5)
+    assert examples.censored.all() and examples.true_age + examples.left == pytest.approx(
+        60 / whole.life
+    )
 
 
 def test_few_cells_state_the_coverage_that_they_back(cli, tmp_path):

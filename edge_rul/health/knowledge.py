@@ -1,0 +1,18 @@
+"""What a model's training data knows of a type of cell, for measuring a pack of that type."""
+
+from dataclasses import dataclass, field
+
+from edge_rul.files.ocv_table import read_ocv
+from edge_rul.health.ocv import OcvCurve, own_curve
+from edge_rul.health.partial_charge import PartialChargeModel
+from edge_rul.health.records import PackOptions
+
+
+@dataclass(frozen=True)
+class CellKnowledge:
+    partial_charge: PartialChargeModel = field(default_factory=PartialChargeModel)
+    rated_ah: float | None = None
+    curve: OcvCurve | None = None
+
+    def curve_for(self, options: PackOptions) -> OcvCurve | None:
+        return own_curve(*read_ocv(options.ocv)) if options.ocv else self.curve

@@ -1,0 +1,87 @@
+"""How a pack is used: its temperature, SOC, depth and rates, and the time spent at each."""
+
+from typing import Any
+
+import numpy as np
+
+from edge_rul.arrays import Array, pack, unpack
+from edge_rul.jit import kernel
+
+TEMPERATURE_EDGES_C = np.arange(-20.0, 61.0, 5.0)
+SOC_EDGES = np.linspace(0, 1, 11)
+_MEMORY_DAYS = 365.0
+_LONGEST_STEP_S = 3 * 86400.0  # a parked pack stays as it was, but not for ever
+# Each is a weighted sum with its weight. The last is over the latest discharge alone.
+_TEMPERATURE, _SOC, _CHARGE, _DISCHARGE, _DEPTH, _CYCLE_TEMPERATURE, _CYCLE_CURRENT = range(7)
+
+
+@kernel()
+def _add(sums: Array, last: Array, at_c: Array, at_soc: Array, block: Array) -> None:
+    for k in range(block.shape[1]):
+        time_s, current_a, step_ah, soc, temperature_c, _ = block[:, k]
+        hours = min(max(time_s - last[0], 0), _LONGEST_STEP_S) / 3600 if last[0] == last[0] else 0
+        last[0] = time_s
+        if not np.isnan(temperature_c):
+            sums[_TEMPERATURE, 0] += hours * temperature_c
+            sums[_TEMPERATURE, 1] += hours
+            at_c[min(max(int((temperature_c + 20) // 5), 0), len(at_c) - 1)] += hours
+        if not np.isnan(soc):
+            sums[_SOC, 0] += hours * soc
+            sums[_SOC, 1] += hours
+            at_soc[min(int(soc * len(at_soc)), len(at_soc) - 1)] += hours
+        row = _CHARGE if step_ah > 0 else _DISCHARGE
+        sums[row, 0] += step_ah * current_a
+        sums[row, 1] += abs(step_ah)
+        if step_ah < 0:
+            sums[_CYCLE_CURRENT, 0] += step_ah * current_a
+            sums[_CYCLE_CURRENT, 1] -= step_ah
+            if not np.isnan(temperature_c):
+                sums[_CYCLE_TEMPERATURE, 0] -= step_ah * temperature_c
+                sums[_CYCLE_TEMPERATURE, 1] -= step_ah
+
+
+class Usage:
+    """Means over about the last year, and hours in each band since the first reading."""
+
+    def __init__(self) -> None:
+        self._sums, self._last = np.zeros((7, 2)), np.full(1, np.nan)
+        self.hours_at_temperature = np.zeros(len(TEMPERATURE_EDGES_C) - 1)
+        self.hours_at_soc = np.zeros(len(SOC_EDGES) - 1)
+
+    def add(self, block: Array) -> None:
+        _add(self._sums, self._last, self.hours_at_temperature, self.hours_at_soc, block)
+
+    def _mean(self, row: int) -> float | None:
+        total, weight = self._sums[row]
+        return float(total / weight) if weight > 0 else None
+
+    def discharge_conditions(self) -> tuple[float | None, float, float]:
+        """The latest discharge's temperature and current, and the log of that over the usual."""
+        now_a, usual_a = self._mean(_CYCLE_CURRENT), self._mean(_DISCHARGE)
+        load = float(np.log(now_a / usual_a)) if now_a and usual_a and now_a * usual_a > 0 else 0.0
+        return self._mean(_CYCLE_TEMPERATURE), now_a or 0.0, load
+
+    def end_cycle(self, swing_ah: float) -> None:
+        self._sums[_DEPTH] += swing_ah**2, swing_ah  # by charge, as deep cycles do the ageing
+        self._sums[_CYCLE_TEMPERATURE:] = 0
+
+    def age(self, days: float) -> None:
+        self._sums[:_CYCLE_TEMPERATURE] *= np.exp(-days / _MEMORY_DAYS)
+
+    def means(self, capacity_ah: float | None) -> dict[str, float]:
+        found = {"temperature_c": self._mean(_TEMPERATURE), "mean_soc": self._mean(_SOC)}
+        for name, row in (
+            ("dod", _DEPTH),
+            ("charge_c_rate", _CHARGE),
+            ("discharge_c_rate", _DISCHARGE),
+        ):
+            if capacity_ah and (value := self._mean(row)):
+                found[name] = min(value / capacity_ah, 1 if name == "dod" else np.inf)
+        return {name: round(value, 4) for name, value in found.items() if value is not None}
+
+    def snapshot(self) -> dict[str, Any]:
+        return {name.lstrip("_"): pack(values) for name, values in vars(self).items()}
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        for name, values in vars(self).items():
+            values[:] = unpack(snapshot[name.lstrip("_")]).reshape(values.shape)

@@ -1,0 +1,132 @@
+"""Capacity from voltage, on simulated packs in service."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from edge_rul import EdgeRulError, PackOptions, predict
+from edge_rul.files.ocv_table import read_ocv
+from edge_rul.health import fusion
+from edge_rul.health.cells import follow
+from edge_rul.health.gauge import Gauge
+from edge_rul.health.ocv import measured_curve
+from edge_rul.samples import Samples
+from edge_rul.simulate.circuit import open_circuit
+from edge_rul.simulate.field import FieldPack
+from tests.support import pack_samples
+
+
+def followed(pack, days, samples=None, **options):
+    samples = samples or Samples.joined(list(pack.days(days)))
+    records = follow("x", samples, PackOptions(100, **options)).records
+    known = [record for record in records if record.capacity_ah]
+    return (known[-1] if known else None), records[-1].findings
+
+
+@pytest.mark.parametrize(
+    ("log", "true_ah", "gauge"),
+    [("lfp_home", 88, "counts"), ("nmc_commuter", 83, "counts"), ("nmc_fleet", 91, "learns")],
+)
+def test_the_shared_packs_with_their_curve(data, log, true_ah, gauge):
+    folder = data / "bms/simulated"
+    pack = PackOptions(100, ocv=folder / f"ocv_{log[:3]}.csv")
+    (found,) = predict("starter", folder / f"{log}.csv.gz", pack=pack)
+    assert abs(found.capacity_ah - true_ah) < min(2.5, 2.5 * found.capacity_error_ah)
+    assert (found.gauge, found.weakest_cell, found.age_source) == (gauge, 3, "assumed used")
+
+
+def test_a_counting_gauge_alone_gives_no_number_and_says_what_would(data):
+    (found,) = predict(
+        "starter", data / "bms/simulated/lfp_home_shallow.csv.gz", pack=PackOptions(100)
+    )
+    assert (found.status, found.capacity_ah, found.rul_days) == ("warming_up", None, None)
+    assert found.gauge == "counts" and "full discharge" in found.reason
+
+
+def test_the_sensors_offset_and_a_resistive_cell_are_found(tmp_path):
+    pack = FieldPack(4, "home", "nmc", age_days=900)
+    np.savetxt(
+        curve := tmp_path / "o.csv",
+        np.column_stack(pack.rest_curve_v()),
+        "%.4f",
+        ",",
+        header="soc,voltage_v",
+        comments="",
+    )
+    samples = Samples.joined(list(pack.days(25)))
+    _, clean = followed(pack, 25, samples, ocv=curve)
+    samples.cell_voltages_v[:, 0] += 0.0005 * samples.current_a
+    samples.current_a[samples.current_a != 0] += 0.2
+    record, found = followed(pack, 25, samples, ocv=curve)
+    assert found.offset_a - clean.offset_a == pytest.approx(0.2, abs=0.05)
+    assert (clean.resistive_cell, found.resistive_cell) == (None, 1)
+    assert found.weakest_cell == pack.capacities_ah(25).argmin() + 1 != 1
+    assert found.cell_resistances_ohm[0] > 1.3 * clean.cell_resistances_ohm[0]
+    assert record.capacity_ah == pytest.approx(pack.capacities_ah(25).min(), abs=2.5)
+
+
+def test_a_pack_followed_from_new_has_its_fade_tracked_with_no_curve():
+    pack = FieldPack(4, "commuter", "nmc", life_years=2)
+    record, found = followed(pack, 300, age_cycles=0)
+    assert pack.capacities_ah(300).min() < 92 and found.gauge == "counts"
+    assert record.capacity_ah == pytest.approx(pack.capacities_ah(300).min(), abs=3)
+
+
+def test_a_pack_that_only_stands_still_has_its_days_counted():
+    time_s = np.arange(0, 30 * 86400, 60.0)
+    records = follow("x", Samples(time_s, 13.4 + 0 * time_s, 0 * time_s)).records
+    assert [round(record.elapsed_s / 86400) for record in records] == [7, 14, 21, 28, 30]
+
+
+def test_winter_is_not_ageing():
+    rng, found = np.random.default_rng(0), fusion.CapacityFilter()
+    for day in range(500):
+        cold = max(1.5 * np.sin(day / 58) + rng.normal(0, 0.4), 0)
+        found.age(1, 1)
+        corrected_ah, _ = found.full_cycle(100 * np.exp(-0.045 * cold), 0.003, cold)
+    assert cold > 0.5 and corrected_ah == pytest.approx(100, abs=0.7)
+
+
+@pytest.mark.parametrize(
+    ("scale_ah", "settings_ah", "verdict"),
+    [
+        (100, [100], "counts"),
+        (87, [100], "learns"),
+        (87, [100, 87], "counts"),
+        (90, [100], "unverified"),
+    ],
+)
+def test_the_gauges_verdict(scale_ah, settings_ah, verdict):
+    gauge = Gauge()
+    for gain in (0.4, 0.5, 0.6, 0.5):
+        gauge.add(scale_ah * gain, gain)
+    assert gauge.verdict(settings_ah) == verdict
+    gauge.watch(np.arange(4.0), np.array([0.2, 0.0, 0.9, 1.0]), np.zeros(4), 100)
+    assert gauge.verdict(settings_ah) == "counts"
+
+
+def test_what_a_false_gauge_said_is_retracted():
+    partial = pack_samples(8, soc_window=(0.3, 0.8))
+    full = pack_samples(3, rated_ah=17.0)
+    full = replace(full, time_s=full.time_s + partial.time_s[-1], soc=None)
+    history = follow("x", Samples.joined([partial, full]), PackOptions(21.3)).history
+    assert history.measured().capacity_ah == pytest.approx(17, abs=0.6)
+
+
+def test_a_curve_is_measured_from_full_cycles():
+    curve = measured_curve(follow("x", pack_samples(4, series_cells=1)).early_full_cycles())
+    soc = np.linspace(0.15, 0.9, 9)
+    assert curve.at(soc) == pytest.approx(np.interp(soc, *open_circuit("ncm")), abs=0.02)
+
+
+def test_a_curve_as_users_save_it_and_bad_ones(tmp_path):
+    rows = [f"{soc};{3000 + 12 * soc}" for soc in range(100, -1, -10)]
+    (path := tmp_path / "o.csv").write_text(
+        "\n".join(["My cell", "SOC (%);OCV (mV)", *rows]), "utf-16"
+    )
+    assert np.array(read_ocv(path))[:, [0, -1]].ravel() == pytest.approx([0, 1, 3, 4.2])
+    for volts, words in ((lambda s: 48 + s, "one cell's"), (lambda s: 4.2 - s, "falls")):
+        path.write_text("soc,voltage_v\n" + "".join(f"{s / 9},{volts(s / 9)}\n" for s in range(10)))
+        with pytest.raises(EdgeRulError, match=words):
+            read_ocv(path)
