@@ -4,7 +4,7 @@ BIN := .venv/bin
 export EDGE_RUL_DATA ?= $(abspath $(DATA))
 BENCHMARKS := accuracy starter capacity channels kernels inference monitor reading
 
-.PHONY: demo test lint test-device typecheck-tensorrt benchmarks starter system-packages
+.PHONY: demo test lint test-device test-base-install test-engines typecheck-tensorrt benchmarks starter system-packages
 
 demo: .venv/train
 	$(BIN)/edge-rul demo
@@ -18,9 +18,17 @@ lint: .venv/dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# The wheel with only its base dependencies, on the oldest Python, outside the checkout.
-test-device: .venv/dev
-	.ci/device
+# Far too slow for `make test`. CI runs the first two.
+test-device: test-base-install test-engines
+	device_tests/emulated_orin
+	device_tests/virtual_machine
+
+test-base-install: .venv/dev
+	device_tests/base_install
+
+test-engines: .venv/dev
+	$(BIN)/python -m pip install --quiet --no-deps tensorrt-rtx-cu12-libs tensorrt-rtx-cu12-bindings
+	$(BIN)/python device_tests/build_engines.py
 
 typecheck-tensorrt: .venv/dev
 	$(BIN)/python .ci/tensorrt_api.py

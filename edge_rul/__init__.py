@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from edge_rul.monitor.deploy import flash as flash
     from edge_rul.monitor.doctor import doctor as doctor
     from edge_rul.monitor.monitor import Monitor as Monitor
+    from edge_rul.monitor.rack import Rack as Rack
     from edge_rul.monitor.state import export_state as export_state
     from edge_rul.report.evaluation_page import write_report as write_report
     from edge_rul.simulate.pack import SimulatedPack as SimulatedPack
@@ -38,6 +39,7 @@ _MODULES = {
     "History": "history",
     "Monitor": "monitor.monitor",
     "PackOptions": "health.records",
+    "Rack": "monitor.rack",
     "ReadOptions": "files.options",
     "SimulatedPack": "simulate.pack",
     "TrainSettings": "training.settings",

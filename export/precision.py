@@ -13,14 +13,8 @@ from export.onnx_runtime import open_session
 from export.tracing import replace_nodes, shorten_names
 
 _SMALLEST_WEIGHT = 512  # under this, a weight saves less than its scales and nodes cost
-# Operators with weights: the inputs that hold them, and whether the data input is quantised.
-_WEIGHTED = {
-    "MatMul": ((1,), True),
-    "Gemm": ((1,), True),
-    "Conv": ((1,), True),
-    "LSTM": ((1, 2), False),
-    "GRU": ((1, 2), False),
-}
+# Their second input is the weight. TensorRT takes an LSTM's or GRU's only in floating point.
+_WEIGHTED = ("MatMul", "Gemm", "Conv")
 
 
 def _observe(model: onnx.ModelProto, names: list[str], inputs: Matrix) -> dict[str, Matrix]:
@@ -38,7 +32,7 @@ def _output_axis(node: onnx.NodeProto, rank: int) -> int:
         return rank - 1
     if node.op_type == "Gemm":
         return 0 if any(a.name == "transB" and a.i for a in node.attribute) else 1
-    return 0 if node.op_type == "Conv" else 1
+    return 0
 
 
 def to_int8(model: onnx.ModelProto, calibration_inputs: Matrix) -> onnx.ModelProto:
@@ -48,7 +42,7 @@ def to_int8(model: onnx.ModelProto, calibration_inputs: Matrix) -> onnx.ModelPro
     weights = {tensor.name: numpy_helper.to_array(tensor) for tensor in graph.initializer}
     large = {name for name, value in weights.items() if value.size >= _SMALLEST_WEIGHT}
     targets = [n for n in graph.node if n.op_type in _WEIGHTED and n.input[1] in large]
-    fed = list(dict.fromkeys(n.input[0] for n in targets if _WEIGHTED[n.op_type][1]))
+    fed = list(dict.fromkeys(n.input[0] for n in targets))
     observed = _observe(model, fed, calibration_inputs)
     nodes: list[onnx.NodeProto] = []
     done: set[str] = set()
@@ -79,8 +73,7 @@ def to_int8(model: onnx.ModelProto, calibration_inputs: Matrix) -> onnx.ModelPro
 
     for node in graph.node:
         if node in targets:
-            positions, with_data = _WEIGHTED[node.op_type]
-            for position in (0, *positions) if with_data else positions:
+            for position in (0, 1):
                 node.input[position] = dequantised(node.input[position], node)
         nodes.append(node)
     replace_nodes(graph, nodes)

@@ -9,11 +9,12 @@ import numpy as np
 
 from export.bundle import TOLERANCES, Bundle, Matrix
 from export.errors import ExportError
+from export.numpy_runtime import NumpyRuntime
 from export.onnx_runtime import OnnxRuntime
 
 _log = logging.getLogger(__name__)
 
-RUNTIMES = ("auto", "onnx", "tensorrt")
+RUNTIMES = ("auto", "onnx", "tensorrt", "numpy")
 
 
 class Runtime(Protocol):
@@ -28,9 +29,11 @@ class Runtime(Protocol):
 def _start(bundle: Bundle, name: str) -> Runtime:
     if name == "onnx":
         return OnnxRuntime(bundle.graph)
+    if name == "numpy":
+        return NumpyRuntime(bundle.graph)
     try:
         from export.tensorrt_runtime import TensorRtRuntime
-    except ImportError as error:
+    except (ImportError, OSError) as error:
         raise ExportError(
             f"TensorRT cannot start: {error}. On a Jetson it comes with JetPack, and needs an "
             "environment that sees system packages and has cuda-python. On a host, in the "
@@ -71,21 +74,24 @@ def open_runtime(bundle: Bundle, name: str = "auto") -> Runtime:
         raise ExportError(f"Unknown runtime {name!r}. Use {', '.join(RUNTIMES)}.")
     if name != "auto":
         return _start_verified(bundle, name)
-    if importlib.util.find_spec("tensorrt") is None:
-        _log.info("Runtime: onnx, as TensorRT is not installed.")
-        return _start_verified(bundle, "onnx")
-    timed, findings = [], []
-    for candidate in RUNTIMES[1:]:
+    has_tensorrt = importlib.util.find_spec("tensorrt") is not None
+    started: list[Runtime] = []
+    findings = [] if has_tensorrt else ["TensorRT is not installed."]
+    for candidate in ("onnx", "tensorrt", "numpy"):
+        if (candidate == "tensorrt" and not has_tensorrt) or (candidate == "numpy" and started):
+            continue
         try:
-            runtime = _start_verified(bundle, candidate)
-            timed.append((latency_s(runtime, bundle.test_inputs[:1]), runtime))
-            findings.append(f"{candidate} takes {timed[-1][0] * 1e6:.0f} µs.")
-        except ExportError as error:
-            findings.append(str(error))
-    if not timed:
+            started.append(_start_verified(bundle, candidate))
+        except Exception as error:  # whatever a vendor's library raises, another may still work
+            findings.append(
+                str(error) if isinstance(error, ExportError) else f"{candidate}: {error!r}."
+            )
+    if not started:
         raise ExportError(" ".join(findings))
-    timed.sort(key=lambda item: item[0])
-    for _, slower in timed[1:]:
-        slower.close()
-    _log.info("Runtime: %s. %s", timed[0][1].name, " ".join(findings))
-    return timed[0][1]
+    if len(started) > 1:
+        times_s = {runtime.name: latency_s(runtime, bundle.test_inputs[:1]) for runtime in started}
+        findings += [f"{own} takes {time_s * 1e6:.0f} µs." for own, time_s in times_s.items()]
+        started.sort(key=lambda runtime: times_s[runtime.name])
+        started[1].close()
+    _log.info("Runtime: %s. %s", started[0].name, " ".join(findings))
+    return started[0]

@@ -1,4 +1,4 @@
-"""Building a TensorRT 10 or 11 engine from a bundle, and caching it on the device."""
+"""Building a TensorRT 8.6 to 11 engine from a bundle, and caching it on the device."""
 
 import logging
 import os
@@ -7,7 +7,6 @@ from pathlib import Path
 import tensorrt as trt
 
 from export.bundle import Bundle
-from export.cuda_device import gpu_name
 from export.errors import ExportError
 from export.folder import cache_folder, sha256, write_file
 
@@ -16,17 +15,20 @@ _log = logging.getLogger(__name__)
 MAX_BATCH = 256
 LOGGER = trt.Logger(trt.Logger.Severity.WARNING)
 _HASH_CHARS = 64
+# JetPack 6.0's TensorRT 8.6 has no strongly typed networks, and takes the precision as a flag.
+_IS_TYPED = hasattr(trt.NetworkDefinitionCreationFlag, "STRONGLY_TYPED")
 
 
-def engine_path(bundle: Bundle) -> Path:
+def engine_path(bundle: Bundle, gpu: str) -> Path:
     """An engine fits one graph, one kind of GPU and one version of TensorRT."""
-    key = sha256(f"{bundle.graph_hash} {gpu_name()} {trt.__version__} {MAX_BATCH}".encode())
+    key = sha256(f"{bundle.graph_hash} {gpu} {trt.__version__} {MAX_BATCH}".encode())
     return cache_folder() / f"{key[:32]}.engine"
 
 
 def parse(builder: trt.Builder, graph: bytes) -> tuple[trt.INetworkDefinition, trt.OnnxParser]:
-    """The graph as a strongly typed network, and the parser, which owns its weights."""
-    network = builder.create_network(1 << int(trt.NetworkDefinitionCreationFlag.STRONGLY_TYPED))
+    """The graph as a network, and the parser, which owns its weights."""
+    kind = "STRONGLY_TYPED" if _IS_TYPED else "EXPLICIT_BATCH"
+    network = builder.create_network(1 << int(getattr(trt.NetworkDefinitionCreationFlag, kind)))
     parser = trt.OnnxParser(network, LOGGER)
     if not parser.parse(graph):
         errors = "; ".join(parser.get_error(i).desc() for i in range(parser.num_errors))
@@ -34,7 +36,7 @@ def parse(builder: trt.Builder, graph: bytes) -> tuple[trt.INetworkDefinition, t
     return network, parser
 
 
-def _build(bundle: Bundle) -> bytes:
+def build_plan(bundle: Bundle) -> bytes:
     builder = trt.Builder(LOGGER)
     network, _parser = parse(builder, bundle.graph)
     width = bundle.test_inputs.shape[1]
@@ -42,6 +44,8 @@ def _build(bundle: Bundle) -> bytes:
     smallest, usual, largest = (trt.Dims([rows, width]) for rows in (1, 16, MAX_BATCH))
     profile.set_shape("x", smallest, usual, largest)
     config = builder.create_builder_config()
+    if not _IS_TYPED and bundle.precision != "fp32":
+        config.set_flag(getattr(trt.BuilderFlag, bundle.precision.upper()))
     config.add_optimization_profile(profile)
     config.set_memory_pool_limit(trt.MemoryPoolType.WORKSPACE, 256 << 20)
     plan = builder.build_serialized_network(network, config)
@@ -52,16 +56,16 @@ def _build(bundle: Bundle) -> bytes:
     return bytes(plan)  # type: ignore[call-overload, no-any-return, unused-ignore]  # a buffer
 
 
-def load_engine(runtime: trt.Runtime, bundle: Bundle) -> trt.ICudaEngine:
+def load_engine(runtime: trt.Runtime, bundle: Bundle, gpu: str) -> trt.ICudaEngine:
     """The cached engine, or a new one if that is missing or damaged."""
-    path = engine_path(bundle)
+    path = engine_path(bundle, gpu)
     stored = path.read_bytes() if os.access(path, os.R_OK) else b""
     # TensorRT trusts what it deserialises, so the file carries its own hash.
     if stored[:_HASH_CHARS] == sha256(plan := stored[_HASH_CHARS:]).encode():
         if (engine := runtime.deserialize_cuda_engine(plan)) is not None:
             return engine
     _log.info("Building the TensorRT engine. This happens once, and may take minutes.")
-    plan = _build(bundle)
+    plan = build_plan(bundle)
     try:
         write_file(path, sha256(plan).encode() + plan)
     except ExportError as error:

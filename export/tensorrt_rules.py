@@ -43,6 +43,7 @@ def violations(model: onnx.ModelProto) -> list[str]:
         for name, tensor in constants.items()
         if tensor.data_type not in _TYPES
     ]
+    dequantised = {n.output[0] for n in model.graph.node if n.op_type == "DequantizeLinear"}
     for node in model.graph.node:
         kind, label = node.op_type, f"{node.op_type} {node.name}".strip()
         if kind not in _SUPPORTED:
@@ -58,4 +59,6 @@ def violations(model: onnx.ModelProto) -> list[str]:
         if kind in ("LSTM", "GRU"):
             flags = [a.name for a in node.attribute if a.name in ("layout", "input_forget") and a.i]
             found += [f"{label} needs {flag} 0" for flag in flags]
+            if dequantised & set(node.input[1:3]):
+                found.append(f"{label} has dequantised weights")
     return found

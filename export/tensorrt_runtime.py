@@ -15,11 +15,11 @@ class TensorRtRuntime:
     name = "tensorrt"
 
     def __init__(self, bundle: Bundle) -> None:
-        gpu_name()  # without a GPU this fails clearly, where TensorRT's factories return null
+        gpu = gpu_name()  # without one this fails clearly, where TensorRT's factories return null
         with ExitStack() as resources:
             try:
                 self._runtime = trt.Runtime(LOGGER)
-                self._engine = load_engine(self._runtime, bundle)
+                self._engine = load_engine(self._runtime, bundle, gpu)
                 self._context = self._engine.create_execution_context()
             except (TypeError, RuntimeError) as error:
                 raise ExportError(

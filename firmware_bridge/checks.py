@@ -5,11 +5,10 @@ from collections import deque
 from dataclasses import dataclass
 from typing import Literal
 
+from firmware_bridge.current_check import MIN_VOTES, SOC_STEP, CurrentCheck
 from firmware_bridge.reading import Reading
 from firmware_bridge.sources.base import LinkStats
 
-_SOC_STEP = 0.02
-_MIN_VOTES = 3
 _MAX_LATENCY_S = 0.5
 _MAX_FAULT_SHARE = 0.01
 _MAX_CELL_SUM_ERROR = 0.02
@@ -35,30 +34,35 @@ class Check:
 class ReadingChecks:
     """Watches readings for a reversed current, and for cells that do not add up."""
 
-    def __init__(self) -> None:
-        self._votes: deque[bool] = deque(maxlen=25)
+    def __init__(self, rated_ah: float | None = None) -> None:
+        self._current = CurrentCheck(rated_ah)
         self._sum_errors: deque[float] = deque(maxlen=200)
-        self._anchor_soc: float | None = None
-        self._current_sum_a = 0.0
 
     def watch(self, reading: Reading) -> None:
         if (error := reading.cell_sum_error()) is not None:
             self._sum_errors.append(error)
-        self._current_sum_a += reading.current_a or 0.0
-        if reading.soc is None:
-            return
-        if self._anchor_soc is not None and not reading.after_gap:
-            if abs(change := reading.soc - self._anchor_soc) < _SOC_STEP - 1e-6:
-                return
-            if self._current_sum_a:
-                self._votes.append(change * self._current_sum_a > 0)
-        self._anchor_soc, self._current_sum_a = reading.soc, 0.0
+        self._current.watch(reading)
+
+    def current_scale(self) -> list[Check]:
+        """Only if it is wrong."""
+        finding = self._current.finding()
+        if finding is None or finding.setting != "current_scale":
+            return []
+        return [
+            Check(
+                "current scale",
+                "fail",
+                finding.problem,
+                "Check --rated-ah, or add current_scale= to the URL.",
+            )
+        ]
 
     def current_sign(self) -> Check:
-        agreeing, count = sum(self._votes), len(self._votes)
+        votes = self._current.by_soc.votes
+        agreeing, count = sum(votes), len(votes)
         detail = f"the current agreed with {agreeing} of {count} changes of SOC"
-        if count < _MIN_VOTES:
-            remedy = f"Charge or discharge by {_MIN_VOTES * _SOC_STEP:.0%} of SOC to check it."
+        if count < MIN_VOTES:
+            remedy = f"Charge or discharge by {MIN_VOTES * SOC_STEP:.0%} of SOC to check it."
             return Check.of("current sign", None, detail, remedy)
         remedy = "Add invert_current=1 to the source URL, or remove it."
         return Check.of("current sign", 2 * agreeing > count, detail, remedy)

@@ -6,6 +6,7 @@ frame before each reading. Codecs skip it as noise; sources read it.
 
 import struct
 import time
+from typing import Any
 
 from firmware_bridge.framing import FrameScanner, crc16
 from firmware_bridge.protocols.base import CanFrame
@@ -28,6 +29,14 @@ def serial_clock_frame(time_s: float) -> bytes:
 
 def can_clock_frame(time_s: float) -> CanFrame:
     return CanFrame(_CAN_ID, _CAN_MARKER + round(time_s * 1000).to_bytes(6, "big"), True)
+
+
+def split_at_clocks(data: Any) -> list[Any]:
+    """So that each reading in a chunk gets the time that came just before it."""
+    if not isinstance(data, bytes) or _MARKER not in data:
+        return [data]
+    first, *others = data.split(_MARKER)
+    return [first, *(_MARKER + part for part in others)]
 
 
 class LinkClock:

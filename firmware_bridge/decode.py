@@ -37,6 +37,8 @@ def decode_text(protocol: str, words: Sequence[str], **options: str) -> list[dic
         BridgeError: The text is not hex, or holds no sound frame of that protocol.
     """
     text = " ".join(words)
+    if text.startswith("~"):  # these frames are text themselves
+        text = "".join(f"{word}\r" for word in text.split()).encode().hex()
     protocol = protocol.lower()
     frames = [_can_frame(w) for w in re.split(r"[\s,;]+", text.strip())] if "#" in text else []
     found: list[dict[str, Any]]
@@ -54,7 +56,7 @@ def decode_text(protocol: str, words: Sequence[str], **options: str) -> list[dic
         chunks: Sequence[Any] = frames or [_bytes(text)]
         readings = [reading for chunk in chunks for reading in codec.feed(chunk)]
         if last := codec.finish():
-            readings = [*readings[:-1], last]
+            readings = [*readings[:-1], last, *codec.other_packs]
         found = [fields for reading in readings if (fields := reading.measurements())]
     if not found:
         raise BridgeError(

@@ -78,3 +78,25 @@ class FrameScanner:
         tail = max(position, len(buffer) - len(self._marker) + 1)
         self.pending = buffer[tail if unfinished is None else unfinished :]
         return frames
+
+
+@cache
+def _modbus_table() -> list[int]:
+    table = []
+    for value in range(256):
+        for _ in range(8):
+            value = value >> 1 ^ 0xA001 if value & 1 else value >> 1
+        table.append(value)
+    return table
+
+
+def modbus_crc(data: bytes) -> int:
+    """CRC-16/MODBUS. Over a whole frame it is 0."""
+    table, value = _modbus_table(), 0xFFFF
+    for byte in data:
+        value = value >> 8 ^ table[(value ^ byte) & 0xFF]
+    return value
+
+
+def modbus_frame(body: bytes) -> bytes:
+    return body + modbus_crc(body).to_bytes(2, "little")

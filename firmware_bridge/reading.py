@@ -1,6 +1,7 @@
 """What a BMS reports at one moment."""
 
 import math
+import statistics
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,7 @@ MAX_CURRENT_A = 2500.0
 MAX_PACK_V = 2000.0
 CELL_RANGE_V = (0.5, 5.0)
 TEMPERATURE_RANGE_C = (-60.0, 150.0)
-_MEASURED = (
+MEASURED = (
     *("pack_voltage_v", "current_a", "soc", "cell_voltages_v", "temperatures_c"),
     *("cycles", "remaining_ah", "full_ah", "rated_ah"),
 )
@@ -38,13 +39,13 @@ class Reading:
 
     @property
     def temperature_c(self) -> float | None:
-        """The mean of the sensors that read."""
+        """The median of the sensors that read, which one on a MOSFET hardly moves."""
         known = [c for c in self.temperatures_c or () if not math.isnan(c)]
-        return sum(known) / len(known) if known else None
+        return statistics.median(known) if known else None
 
     def measurements(self) -> dict[str, Any]:
         """The measured fields that are present, ready for JSON."""
-        found = {name: getattr(self, name) for name in _MEASURED}
+        found = {name: getattr(self, name) for name in MEASURED}
         return {
             name: [None if math.isnan(x) else x for x in value] if type(value) is tuple else value
             for name, value in found.items()

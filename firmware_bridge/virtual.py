@@ -121,7 +121,7 @@ class PtyBms(VirtualBms[bytes]):
 
     def _send(self, frames: list[bytes], time_s: float | None) -> None:
         data = b"".join(frames)
-        if time_s is not None and self._codec.requests:  # CSV lines carry their own time
+        if time_s is not None and not self._codec.has_time:
             data = serial_clock_frame(time_s) + data
         while data and not self._stopped.is_set():
             try:

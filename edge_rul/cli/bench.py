@@ -28,6 +28,9 @@ from edge_rul.cli import options, output
     type=float,
     help="A meter's reading of a steady current, to find the sensor's gain.",
 )
+@click.option(
+    "--ocv-out", type=click.Path(), help="Write the cells' rest voltage, from a full cycle."
+)
 @options.pack
 @options.as_json
 def bench(bundle: str, source: str, publish: tuple[str, ...], as_json: bool, **values: Any) -> None:
@@ -43,6 +46,7 @@ def bench(bundle: str, source: str, publish: tuple[str, ...], as_json: bool, **v
         publish,
         pack=options.pack_options(values),
         record=values["record"],
+        ocv_out=values["ocv_out"],
         reference_current_a=values["reference_current_a"],
     )
     live = Live(console=Console(stderr=True, quiet=as_json), get_renderable=lambda: view(session))

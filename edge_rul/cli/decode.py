@@ -15,10 +15,10 @@ from edge_rul.cli import options, output
 @click.option(
     "--protocol",
     required=True,
-    help="jbd, daly, jk, csv, pylontech, dbc, or estimate for our own message.",
+    help="A protocol of docs/sources/README.md, or estimate or days for our own messages.",
 )
 @click.option("--dbc", type=click.Path(), help="For protocol dbc: the DBC file.")
-@click.option("--map", type=click.Path(), help="For protocol dbc: the signal map.")
+@click.option("--map", type=click.Path(), help="For protocol dbc or modbus: its map.")
 @options.as_json
 def decode(frames: tuple[str, ...], protocol: str, as_json: bool, **files: str | None) -> None:
     """Decode a BMS's frames: hex bytes, or CAN frames as ID#DATA."""

@@ -20,7 +20,9 @@ from edge_rul.cli.run_settings import monitor_settings
 @click.argument("target", metavar="USER@HOST", required=False)
 @monitor_settings
 @click.option("--state", hidden=True)  # so that one TOML file serves `run` and `flash`
-@click.option("--offline", is_flag=True, help="Bring all packages from this host.")
+@click.option(
+    "--offline", is_flag=True, help="Never fall back on the device's own pip and network."
+)
 @click.option("--dry-run", is_flag=True, help="Probe the device and change nothing.")
 @click.option("--rollback", is_flag=True, help="Go back to the release before.")
 @click.option("--prefix", help="The folder on the device.  [default: ~/edge-rul]")

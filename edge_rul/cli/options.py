@@ -32,7 +32,7 @@ as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON o
 data = click.argument("data", nargs=-1, required=True, type=click.Path())
 runtime = click.option(
     "--runtime",
-    type=click.Choice(["auto", "onnx", "tensorrt"]),
+    type=click.Choice(["auto", "onnx", "tensorrt", "numpy"]),
     default="auto",
     help="What runs a bundle. auto takes the fastest that passes its test vectors.",
 )

@@ -29,16 +29,21 @@ def run(bundle: str, source: str | None, state: str, as_json: bool, **values: An
     if source is None:
         raise click.UsageError("Missing option '--source'.")
 
+    from firmware_bridge.sources import bus_addresses
+
+    several = bool(bus_addresses(source))
+
     def show(estimate: "edge_rul.Estimate") -> None:
         if as_json:
             output.emit(estimate.to_json())
         else:
             capacity = f"{estimate.capacity_ah:.4g} Ah, " if estimate.capacity_ah else ""
+            name = f"{estimate.cell}, " * several
             output.say(
-                f"cycle {estimate.cycle}: {capacity}{estimate.status}: {estimate.in_words()}"
+                f"{name}cycle {estimate.cycle}: {capacity}{estimate.status}: {estimate.in_words()}"
             )
 
-    monitor = edge_rul.Monitor(
+    monitor: Any = (edge_rul.Rack if several else edge_rul.Monitor)(
         edge_rul.load(bundle, values["runtime"]).with_eol(values["eol"]),
         source,
         state,

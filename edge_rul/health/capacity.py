@@ -11,6 +11,7 @@ from edge_rul.health.ocv import OcvCurve, generic_curve, likely_chemistry
 from edge_rul.health.series_cells import SeriesCells, compare
 from edge_rul.health.voltage_fit import Fit, fit_capacity, traced, usable
 
+_RATING = "its rating when new"
 MAX_ERROR = 0.1  # past this, there is no number
 _NEW_ERROR = 0.02  # how far a new pack lies from its rating
 _OFFSET_PER_AH = 0.003  # a cheap sensor's, in A for each Ah of the pack
@@ -53,7 +54,7 @@ class CapacityEstimator:
         self._memory = _Memory()
         if is_new and rated_ah:
             self.filter.update(rated_ah, _NEW_ERROR)
-            self._note("its rating when new")
+            self._note(_RATING)
 
     @property
     def known_ah(self) -> tuple[float, float] | None:
@@ -93,6 +94,17 @@ class CapacityEstimator:
             self._note("the IC curve of steady charges")
             self.filter.update(capacity_ah, error_ah / capacity_ah, fusion.STRETCH)
 
+    def _disown(self) -> None:
+        self.filter.disown(fusion.GAUGE)
+        self._memory.evidence = self._memory.curve_error = None
+        self._memory.retractions += 1
+
+    def retract(self) -> None:
+        """Forgets what was measured, if anything was."""
+        if self.has_fitted or set(self._memory.evidence or ()) - {_RATING}:
+            self._disown()
+        self.gauge, self._memory = gauge.Gauge(), _Memory(retractions=self._memory.retractions)
+
     def _judge_gauge(self) -> list[list[float]]:
         """Returns the charges that are news to the filter, if the gauge has just earned trust."""
         memory = self._memory
@@ -102,9 +114,7 @@ class CapacityEstimator:
             return []  # a gauge that has learned is not doubted for passing a round number
         memory.gauge_verdict = now
         if before in gauge.BIAS:
-            self.filter.disown(fusion.GAUGE)
-            memory.evidence, memory.curve_error = None, None
-            memory.retractions += 1
+            self._disown()
         elif now in gauge.BIAS:
             self.filter.forget(fusion.GAUGE, gauge.BIAS[now])
             return self.gauge.charges[:-1]

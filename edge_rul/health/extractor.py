@@ -74,6 +74,11 @@ class FeatureExtractor:
             self._close_window()
         return list(self._follow(events))
 
+    def distrust_the_past(self) -> None:
+        """The current so far has proved wrong, and so has all that was measured with it."""
+        self.points = Points(self.points.cells)
+        self.capacity.retract()
+
     def _follow(self, events: Iterable[Stretch | Charge | Cycle | Wait]) -> Iterator[CycleRecord]:
         for event in events:
             if isinstance(event, Stretch):

@@ -101,10 +101,11 @@ def measured_curve(cycles: Sequence[Samples], series_cells: int = 1) -> OcvCurve
         steps_ah = cycle.current_a * np.diff(cycle.time_s, prepend=cycle.time_s[0]).clip(0, 3600)
         cells_v = cycle.cell_voltages_v
         cell_v = cycle.voltage_v / series_cells if cells_v is None else cells_v.mean(axis=1)
-        sides = []
+        # A cycle is only cut once the next charge is under way, so its start lies at the end.
+        sides, order = [], np.roll(np.arange(len(cycle)), -np.cumsum(steps_ah).argmin() - 1)
         for sign in (1, -1):
-            rows = (sign * cycle.current_a > 0.01 * np.abs(cycle.current_a).max()) & (cell_v > 0)
-            if rows.sum() >= 20:
+            is_on = (sign * cycle.current_a > 0.01 * np.abs(cycle.current_a).max()) & (cell_v > 0)
+            if len(rows := order[is_on[order]]) >= 20:
                 done = np.cumsum(steps_ah[rows]) / steps_ah[rows].sum()
                 along = SOC if sign > 0 else 1 - SOC
                 sides += [np.interp(along, done, v[rows]) for v in (cell_v, sign * cycle.current_a)]

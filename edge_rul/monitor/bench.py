@@ -9,12 +9,18 @@ from tempfile import TemporaryDirectory
 
 from calibrate import CalibrationError, fit_gain
 from edge_rul.errors import EdgeRulError
+from edge_rul.files.csv_output import write_csv
+from edge_rul.health.cells import follow
+from edge_rul.health.ocv import SOC, measured_curve
 from edge_rul.health.records import PackOptions
 from edge_rul.models.predict import ModelLike
 from edge_rul.monitor.monitor import Monitor
+from edge_rul.samples import Samples
 from firmware_bridge import Reading
-from firmware_bridge.checks import Check, link_checks
+from firmware_bridge.checks import Check, ReadingChecks, link_checks
 from firmware_bridge.sources.recording import Recorder
+
+_MAX_BLOCKS = 400_000  # days, at a reading a second
 
 
 class Bench:
@@ -23,6 +29,7 @@ class Bench:
     Args:
         record: A new file for the readings, which `replay://` plays back exactly.
         reference_current_a: A meter's reading of a steady current, to find the sensor's gain.
+        ocv_out: A file for the cells' rest voltage, from a session with a full cycle in it.
     """
 
     def __init__(
@@ -34,9 +41,13 @@ class Bench:
         pack: PackOptions | None = None,
         record: str | os.PathLike[str] | None = None,
         reference_current_a: float | None = None,
+        ocv_out: str | os.PathLike[str] | None = None,
     ) -> None:
         self.latest: Reading | None = None
         self.currents_a: deque[float] = deque(maxlen=600)
+        self._pack, self._ocv_out = pack or PackOptions(), ocv_out
+        self._checks = ReadingChecks(self._pack.rated_ah)
+        self._kept: deque[Samples] | None = deque(maxlen=_MAX_BLOCKS) if ocv_out else None
         self._reference_a = reference_current_a
         self._recorder: Recorder | None = None
         with ExitStack() as resources:
@@ -71,14 +82,23 @@ class Bench:
 
     def _take(self, readings: list[Reading]) -> None:
         self.latest = readings[-1]
+        for reading in readings:
+            self._checks.watch(reading)
+        if self._kept is not None:
+            self._kept.append(Samples.from_readings(readings))
         self.currents_a.extend(reading.current_a or 0.0 for reading in readings)
         if self._recorder:
             self._recorder.write(readings, self.source.is_simulated)
 
     def run(self, duration_s: float | None = None) -> list[Check]:
         self.monitor.run(duration_s)
-        watched = self.monitor.checks
-        checks = [*link_checks(self.source.stats), watched.current_sign(), watched.cell_sum()]
+        watched = self._checks
+        checks = [
+            *link_checks(self.source.stats),
+            watched.current_sign(),
+            *watched.current_scale(),
+            watched.cell_sum(),
+        ]
         if self._reference_a is not None and self.currents_a:
             try:
                 gain = fit_gain(statistics.median(self.currents_a), self._reference_a)
@@ -87,4 +107,16 @@ class Bench:
                 )
             except CalibrationError as error:
                 checks.append(Check("current gain", "fail", str(error)))
-        return checks
+        return checks + ([self._write_curve(self._ocv_out)] if self._ocv_out else [])
+
+    def _write_curve(self, path: str | os.PathLike[str]) -> Check:
+        curve = None
+        if self._kept:
+            cell = follow("bench", Samples.joined(self._kept), self._pack)
+            curve = measured_curve(cell.early_full_cycles(), self._pack.series_cells)
+        if curve is None:
+            remedy = "Within one session: charge it, empty it, charge it and empty it again."
+            return Check("voltage curve", "fail", "no whole cycle from empty", remedy)
+        pairs = zip(SOC.round(3), curve.voltage_v.round(4), strict=True)
+        write_csv(({"soc": soc, "voltage_v": voltage_v} for soc, voltage_v in pairs), path)
+        return Check("voltage curve", "pass", f"give `run` --ocv {path}")

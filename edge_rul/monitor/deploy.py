@@ -16,6 +16,7 @@ from export.flash import Device, Release, flash_release
 from firmware_bridge.url import Url
 
 _PACKAGES = ("edge_rul", "export", "calibrate", "firmware_bridge")
+_NEEDS = {"mqtt": "paho-mqtt>=2.1", "+ble": "bleak>=0.22"}
 _FILE_OPTIONS = ("dbc", "map", "ca", "cert", "key", "password_file")
 
 
@@ -42,7 +43,7 @@ def flash(
 
     Args:
         settings: Those of `run`, as in its TOML file. `source` is needed.
-        offline: Brings all packages from this host, for a device with no internet.
+        offline: Packages come from this host anyway. With this, the device's pip is no fallback.
 
     Returns:
         What the probe found, and the release's name.
@@ -66,6 +67,7 @@ def flash(
         for key, value in {"version": 1, **shipped}.items()
     )
     files["run.toml"] = "".join(lines).encode()
+    schemes = [url.partition("://")[0] for url in (shipped["source"], *shipped["publish"])]
     release = Release(
         "edge-rul",
         _PACKAGES,
@@ -80,6 +82,6 @@ def flash(
             "--runtime",
             settings.get("runtime", "auto"),
         ),
-        ["paho-mqtt>=2.1"] if any(url.startswith("mqtt") for url in shipped["publish"]) else [],
+        [need for word, need in _NEEDS.items() if any(word in scheme for scheme in schemes)],
     )
     return flash_release(release, device, offline=offline, dry_run=dry_run)

@@ -59,6 +59,8 @@ class SourceFeed(Feed):
         ):
             readings += self.source.read()
             self.finished = self.source.finished
+            if self.source.shares:
+                break
         if not readings:
             return None
         self._on_readings(readings)
@@ -66,7 +68,7 @@ class SourceFeed(Feed):
 
 
 def open_feed(
-    text: str | Feed,
+    text: str | Feed | Source,
     cell: str | None,
     options: ReadOptions | None,
     on_readings: Callable[[list[Reading]], None],
@@ -74,6 +76,8 @@ def open_feed(
 ) -> Feed:
     if isinstance(text, Feed):
         return text
+    if isinstance(text, Source):
+        return SourceFeed(text, on_readings)
     url = Url.parse(text)
     is_can_log = "dbc" in url.options or "protocol" in url.options
     if url.scheme != "replay" or is_can_log or is_recording(url.path):

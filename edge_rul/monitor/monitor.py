@@ -20,19 +20,21 @@ from edge_rul.forecast.ledger import Ledger
 from edge_rul.health.extractor import FeatureExtractor
 from edge_rul.health.records import CycleRecord, PackOptions
 from edge_rul.models.predict import ModelLike, cell_knowledge, life_estimator, warn_unrated
+from edge_rul.monitor.current_guard import CurrentGuard
 from edge_rul.monitor.feeds import Feed, open_feed
 from edge_rul.monitor.state import StateStore, completed, remembered
 from edge_rul.monitor.watchdog import notify
 from edge_rul.samples import Samples
 from firmware_bridge import Reading, Status, open_sink
-from firmware_bridge.checks import ReadingChecks
 from firmware_bridge.sinks import Sink
+from firmware_bridge.sources import Source
 
 _log = logging.getLogger(__name__)
 
 HEARTBEAT_S = 1.0
 STALE_AFTER_S = 30.0
 _CHECKPOINT_S = 60.0
+_IDLE_S = 0.01
 _MAX_C_RATE = 30
 _REMEMBERED_REPLAYS = 100
 
@@ -48,7 +50,8 @@ class Monitor:
         options: How to read a replayed log file.
         on_estimate: Called after each cycle, and when the source goes quiet or comes back.
         on_readings: Called with everything that a BMS reports.
-        patient: Waits for a port or bus that is not there yet, in place of raising.
+        patient: Waits for a port or bus that is not there yet, in place of raising, and mends a
+            current whose sign or scale is certainly wrong. A bench session does neither.
 
     Raises:
         EdgeRulError, firmware_bridge.BridgeError: The state cannot be opened, or a URL is wrong.
@@ -57,7 +60,7 @@ class Monitor:
     def __init__(
         self,
         model: ModelLike,
-        source: str | Feed,
+        source: str | Feed | Source,
         state: str | os.PathLike[str],
         publish: Sequence[str] = (),
         *,
@@ -71,7 +74,6 @@ class Monitor:
     ) -> None:
         self._model = life_estimator(model)
         self._on_estimate, self._on_readings = on_estimate, on_readings
-        self.checks = ReadingChecks()
         with ExitStack() as resources:
             self._store = StateStore(state)
             resources.callback(self._store.close)
@@ -81,6 +83,8 @@ class Monitor:
             self.extractor = FeatureExtractor(self._pack, cell_knowledge(self._model))
             self.feed = open_feed(source, cell, options, self._watch, patient)
             resources.callback(self.feed.close)
+            factor = checkpoint.get("current_factor", 1.0)
+            self._guard = CurrentGuard(self.feed.source, self._pack, factor, mends=patient)
             self._sinks: list[Sink] = []
             self._failed_sinks: list[Sink] = []
             for url in publish:
@@ -99,7 +103,7 @@ class Monitor:
             stale_after_s, 3 * self.feed.source.poll_s if self.feed.source else 0
         )
         self._counter = count()
-        self._stopped = self._stale = self._sign_warned = False
+        self._stopped = self._stale = False
         self._gap = True  # whatever happened before the start was not counted
         self._replay_id = ""
         self._position = 0
@@ -114,6 +118,14 @@ class Monitor:
     @property
     def estimate(self) -> Estimate:
         estimate = replace(self._estimate, simulated=self._estimate.simulated or self._simulated)
+        if doubt := self._guard.doubt:
+            estimate = Estimate(
+                self._cell,
+                estimate.cycle,
+                Status.WARMING_UP,
+                reason=doubt,
+                simulated=estimate.simulated,
+            )
         return (
             replace(estimate, status=Status.STALE, reason="the source has gone quiet")
             if self._stale
@@ -126,22 +138,23 @@ class Monitor:
 
     def run(self, duration_s: float | None = None) -> Estimate:
         """Runs until `stop`, the end of a replay, or for `duration_s`. Gives the last estimate."""
-        notify("READY=1")
+        run_together([self], duration_s)
+        return self.estimate
+
+    def _begin(self) -> None:
         self._heard_s = time.monotonic()
-        end_s = self._heard_s + (math.inf if duration_s is None else duration_s)
         if not self.feed.is_replay:
             self._announce()
-        first = self._estimate
-        while not (self._stopped or self.feed.finished) and time.monotonic() < end_s:
-            self._step()
+        self._first = self._estimate
+
+    def _end(self) -> None:
         if self.feed.is_replay and self.feed.finished and not self._position:
             raise EdgeRulError(
                 "The replay has no usable reading. Check its protocol, DBC file and map."
             )
         self._commit(self.extractor.finish() if self.feed.finished else [])
-        if self.feed.is_replay and self._estimate is first:
+        if self.feed.is_replay and self._estimate is self._first:
             self._announce()
-        return self.estimate
 
     def _load_ledger(self) -> None:
         self._ledger = Ledger(self._cell, self._model, self._pack)
@@ -150,15 +163,13 @@ class Monitor:
         self._estimate = self._ledger.estimate()
 
     def _watch(self, readings: list[Reading]) -> None:
-        for reading in readings:
-            self.checks.watch(reading)
-        if not self._sign_warned and (sign := self.checks.current_sign()).result == "fail":
-            self._sign_warned = True
-            _log.warning("The current's sign looks reversed: %s. %s", sign.detail, sign.remedy)
+        if self._guard.watch(readings):
+            self.extractor.distrust_the_past()
+            self._gap = True
         self._simulated |= bool(self.feed.source and self.feed.source.is_simulated)
         self._on_readings(readings)
 
-    def _step(self) -> None:
+    def _step(self) -> bool:
         samples = self.feed.read()
         now_s = time.monotonic()
         if samples is not None:
@@ -176,6 +187,7 @@ class Monitor:
             self._publish()
         if now_s - self._saved_s >= _CHECKPOINT_S:
             self._commit([])
+        return samples is not None
 
     def _take(self, samples: Samples) -> None:
         if self.feed.is_replay:
@@ -218,6 +230,7 @@ class Monitor:
             "simulated": self._simulated,
             "replayed": dict(list(self._replayed.items())[-_REMEMBERED_REPLAYS:]),
             "extractor": self.extractor.snapshot(),
+            "current_factor": self._guard.factor,
             "pack": remembered(self._pack),
             "findings": asdict(self._ledger.findings),
         }
@@ -245,3 +258,16 @@ class Monitor:
                     if sink not in self._failed_sinks:
                         self._failed_sinks.append(sink)
                         _log.error("A sink failed (%r). The others go on.", error)
+
+
+def run_together(monitors: Sequence[Monitor], duration_s: float | None = None) -> None:
+    """Gives each its turn, until one is stopped or its replay ends, or for `duration_s`."""
+    notify("READY=1")
+    end_s = time.monotonic() + (math.inf if duration_s is None else duration_s)
+    for monitor in monitors:
+        monitor._begin()
+    while time.monotonic() < end_s and not any(m._stopped or m.feed.finished for m in monitors):
+        if not sum(monitor._step() for monitor in monitors):
+            time.sleep(_IDLE_S)
+    for monitor in monitors:
+        monitor._end()

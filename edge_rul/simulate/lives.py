@@ -7,7 +7,7 @@ are plausible, and fitted to no cell.
 
 import numpy as np
 
-from edge_rul.history import SIMULATED_PREFIX, History
+from edge_rul.history import SIMULATED_PREFIX, USE, History
 
 _LONGEST_DAYS = 40 * 365
 
@@ -31,7 +31,9 @@ def simulated_life(seed: int) -> History:
     soh = 1 - 0.2 * lost + rng.normal(0, 0.001, len(days))
     rows = slice(np.count_nonzero(lost < 1.9))
     cycles = cycles_per_day * days
-    use = {"temperature_c": np.full(len(days), temperature_c), "dod": np.full(len(days), dod)}
+    # These have no effect here. They show that packs in service report them too.
+    others = rng.uniform(0.35, 0.95), *rng.lognormal(np.log(0.3), 0.7, 2)
+    use = {n: np.full(len(days), v) for n, v in zip(USE, (temperature_c, dod, *others), strict=True)}
     name = f"{SIMULATED_PREFIX}life-{seed}"
     return History(
         name, cycles.round(), cycles, soh, {}, days, use=use, chemistry=chemistry, is_soh=True

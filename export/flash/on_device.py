@@ -8,9 +8,11 @@ PREFIX/state, cache    shared by all versions
 from __future__ import annotations
 
 import fcntl
+import grp
 import json
 import os
 import platform
+import pwd
 import re
 import shutil
 import signal
@@ -23,6 +25,7 @@ from pathlib import Path
 from typing import Any
 
 UNIT = "edge-rul.service"
+COPIES = "state/**/*.v[0-9]*.*"
 SERVICE_USER = "edge-rul" if os.geteuid() == 0 else None
 SYSTEMCTL = ["systemctl"] if SERVICE_USER else ["systemctl", "--user"]
 
@@ -86,6 +89,8 @@ def probe(prefix: Path) -> dict[str, Any]:
         "free_mb": shutil.disk_usage(existing).free >> 20,
         "systemd": shutil.which("systemctl") is not None,
         "service_user": SERVICE_USER,
+        # Ports, and the GPU's two kinds of node. systemd refuses a group that does not exist.
+        "groups": sorted({g.gr_name for g in grp.getgrall()} & {"dialout", "video", "render"}),
         "releases": [path.parent.name for path in prefix.glob("releases/*/ready")],
         "current": linked(prefix, "current"),
         "previous": linked(prefix, "previous"),
@@ -118,18 +123,22 @@ def build(folder: Path, request: dict[str, Any]) -> None:
         pip = [python, str(next(folder.glob("wheels/pip-*.whl")) / "pip")]
     elif succeeds([*pip, "--version"]) is None:
         run(
-            "Finding pip (flash with --offline, or install python3-pip)",
+            "Finding pip (give the host a network, and it brings its own)",
             [python, "-m", "ensurepip"],
         )
     install = [
         *pip,
         "install",
         "--quiet",
-        *(["--no-index", "--find-links=wheels"] if request["offline"] else []),
+        *(
+            ["--no-index", "--find-links=wheels", "--ignore-installed"]
+            if request["offline"]
+            else []
+        ),
     ]
     run("pip", [*install, "--ignore-installed", "--no-deps", request["requirements"][0]], folder)
     run(
-        "pip (with no internet there, flash with --offline)",
+        "pip",
         [*install, *request["requirements"]],
         folder,
     )
@@ -138,6 +147,16 @@ def build(folder: Path, request: dict[str, Any]) -> None:
     run("The self-test", [python, *request["self_test"]], folder)
     os.sync()
     (folder / "ready").touch()
+
+
+def enable_linger() -> None:
+    """Where polkit refuses a user this for themselves, someone may have done it for them."""
+    user = pwd.getpwuid(os.getuid()).pw_name
+    if not Path("/var/lib/systemd/linger", user).exists():
+        run(
+            f"Letting it run while logged out (run once: sudo loginctl enable-linger {user})",
+            ["loginctl", "--no-ask-password", "enable-linger"],
+        )
 
 
 def start(prefix: Path, name: str) -> None:
@@ -155,10 +174,7 @@ def start(prefix: Path, name: str) -> None:
         ]
         run("chown", ["chown", "-R", SERVICE_USER, *map(str, owned)])
     else:
-        run(
-            "Letting the service run while logged out (try: sudo loginctl enable-linger $USER)",
-            ["loginctl", "enable-linger"],
-        )
+        enable_linger()
     relink(prefix, "current", name)
     shutil.copyfile(prefix / "current" / UNIT, prefix / f".{UNIT}")
     (prefix / f".{UNIT}").replace(prefix / UNIT)
@@ -166,16 +182,40 @@ def start(prefix: Path, name: str) -> None:
     run("Enabling the service", [*SYSTEMCTL, "enable", "--force", str(prefix / UNIT)])
     run("Reloading systemd", [*SYSTEMCTL, "daemon-reload"])
     # The unit is of type notify, so this returns only once the service says that it is ready.
-    run("Starting the service (is the BMS plugged in?)", [*SYSTEMCTL, "restart", UNIT])
+    run("Starting the service", [*SYSTEMCTL, "restart", UNIT])
 
 
-def switch(prefix: Path, name: str) -> dict[str, Any]:
-    old = linked(prefix, "current")
+def why_it_failed(folder: Path, arguments: list[str]) -> str:
+    """Without a persistent journal a user cannot read their own service's log, so it runs again."""
+    unit = "--unit" if SERVICE_USER else "--user-unit"
+    log = succeeds(["journalctl", "--quiet", unit, UNIT, "-n", "8", "-o", "cat"]) or ""
+    if log or SERVICE_USER or not arguments:
+        return log
+    try:
+        run("It", ["timeout", "60", str(folder / "venv/bin/python"), *arguments], folder)
+    except StepError as error:
+        return str(error)
+    return ""
+
+
+def put_back(copies: set[Path]) -> None:
+    """A release that migrates NAME.EXT keeps the old one as NAME.v1.EXT, for the release before."""
+    for copy in copies:
+        original = copy.with_name(re.sub(r"\.v\d+\.", ".", copy.name))
+        for leftover in copy.parent.glob(f"{original.name}-*"):
+            leftover.unlink()
+        copy.replace(original)
+
+
+def switch(prefix: Path, name: str, arguments: list[str]) -> dict[str, Any]:
+    old, copies = linked(prefix, "current"), set(prefix.glob(COPIES))
     say(f"Switching to {name}.")
     try:
         start(prefix, name)
     except StepError as error:
-        log = succeeds(["journalctl", *SYSTEMCTL[1:], "-u", UNIT, "-n", "5", "-o", "cat"]) or ""
+        succeeds([*SYSTEMCTL, "stop", UNIT])
+        log = why_it_failed(prefix / "releases" / name, arguments)
+        put_back(set(prefix.glob(COPIES)) - copies)
         if old:
             start(prefix, old)
         else:
@@ -204,7 +244,7 @@ def install(prefix: Path, request: dict[str, Any]) -> dict[str, Any]:
         except (StepError, OSError):
             shutil.rmtree(folder)
             raise
-    return switch(prefix, request["name"])
+    return switch(prefix, request["name"], request["service"])
 
 
 def handle(request: dict[str, Any]) -> dict[str, Any]:
@@ -222,7 +262,7 @@ def handle(request: dict[str, Any]) -> dict[str, Any]:
         fcntl.flock(lock, fcntl.LOCK_EX)
         try:
             if request["action"] == "rollback":
-                return switch(prefix, str(linked(prefix, "previous")))
+                return switch(prefix, str(linked(prefix, "previous")), [])
             return install(prefix, request)
         except StepError as error:
             current = linked(prefix, "current")

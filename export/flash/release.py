@@ -9,6 +9,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory, TemporaryFile
 from typing import Any
 
+from export.errors import ExportError
 from export.flash.ssh import Device, DeviceError
 from export.flash.unit import render_unit
 from export.flash.wheels import Platform, build_wheelhouse, repack_wheel
@@ -51,6 +52,34 @@ def _check(device: Device, found: dict[str, Any]) -> None:
         raise DeviceError(f"{device.target}: {problem}.")
 
 
+def cuda_bindings(cuda: str) -> str:
+    """Bindings carry a CUDA runtime of their own, so they should be no newer than the driver."""
+    major, minor = map(int, cuda.split("."))
+    # `cuda.bindings` began in cuda-python 12.6.1, and became a package of its own at 12.8.
+    return (
+        "cuda-python>=12.6.1,<12.7"
+        if (major, minor) < (12, 8)
+        else f"cuda-bindings>={major},<{major}.{minor + 1}"
+    )
+
+
+def _wheels(
+    release: Release, extras: Sequence[str], found: dict[str, Any], required: bool
+) -> dict[str, bytes]:
+    """All that the device needs. Empty if this host cannot get them, and the device may."""
+    _log.info("Collecting packages for %s, Python %s.", found["machine"], found["python"])
+    platform = Platform(found["machine"], found["python"], found["glibc"])
+    with TemporaryDirectory() as folder:
+        try:
+            build_wheelhouse(release.distribution, extras, platform, Path(folder))
+        except ExportError as error:
+            if required:
+                raise
+            _log.warning("%s Trying the device's own pip.", error)
+            return {}
+        return {f"wheels/{path.name}": path.read_bytes() for path in Path(folder).iterdir()}
+
+
 def flash_release(
     release: Release, device: Device, *, offline: bool, dry_run: bool
 ) -> dict[str, Any]:
@@ -61,10 +90,10 @@ def flash_release(
     # On a Jetson TensorRT is a system package. Only its CUDA bindings may come from pip.
     extras = list(release.requirements)
     if found["tensorrt"] and found["cuda"]:
-        extras.append(f"cuda-bindings=={found['cuda'].split('.')[0]}.*")
+        extras.append(cuda_bindings(found["cuda"]))
     files = {**release.files, f"wheels/{wheel_name}": wheel}
     files["edge-rul.service"] = render_unit(
-        found["prefix"], release.service_arguments, found["service_user"]
+        found["prefix"], release.service_arguments, found["service_user"], found["groups"]
     ).encode()
     content = [
         found["python"],
@@ -74,14 +103,9 @@ def flash_release(
     name = f"{wheel_name.split('-')[1]}-{sha256(' '.join(content).encode())[:10]}"
     if dry_run:
         return {**found, "release": name}
-    with TemporaryDirectory() as wheelhouse, TemporaryFile() as payload:
-        if offline and name not in found["releases"]:
-            _log.info("Collecting packages for %s, Python %s.", found["machine"], found["python"])
-            platform = Platform(found["machine"], found["python"], found["glibc"])
-            build_wheelhouse(release.distribution, extras, platform, Path(wheelhouse))
-            files.update(
-                {f"wheels/{path.name}": path.read_bytes() for path in Path(wheelhouse).iterdir()}
-            )
+    wheels = {} if name in found["releases"] else _wheels(release, extras, found, offline)
+    files.update(wheels)
+    with TemporaryFile() as payload:
         with tarfile.open(fileobj=payload, mode="w") as archive:
             for path, data in files.items():
                 entry = tarfile.TarInfo(path)
@@ -90,7 +114,13 @@ def flash_release(
         size = payload.tell()
         payload.seek(0)
         requirements = [f"wheels/{wheel_name}", *extras]
-        plan = {"name": name, "size": size, "requirements": requirements, "offline": offline}
+        plan = {
+            "name": name,
+            "size": size,
+            "requirements": requirements,
+            "offline": bool(wheels),
+            "service": release.service_arguments,
+        }
         return {
             **found,
             **device.call("install", payload, self_test=release.self_test_arguments, **plan),

@@ -9,10 +9,15 @@ def _quoted(word: str) -> str:
     return '"' + word.replace("\\", "\\\\").replace('"', '\\"').replace("%", "%%") + '"'
 
 
-def render_unit(prefix: str, arguments: Sequence[str], service_user: str | None) -> str:
+def render_unit(
+    prefix: str,
+    arguments: Sequence[str],
+    service_user: str | None,
+    groups: Sequence[str] = ("dialout", "video"),
+) -> str:
     words = [_quoted(word).replace("$", "$$") for word in (f"{prefix}/current", *arguments)]
     caches = (_quoted(f"{name}={prefix}/cache") for name in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME"))
-    account = f"User={service_user}\nSupplementaryGroups=dialout video\nProtectSystem=full\n"
+    account = f"User={service_user}\nSupplementaryGroups={' '.join(groups)}\nProtectSystem=full\n"
     return (
         Path(__file__)
         .with_name("edge-rul.service")

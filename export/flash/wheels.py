@@ -99,8 +99,7 @@ def build_wheelhouse(
         if done.returncode:
             raise ExportError(
                 f"pip cannot collect wheels for {platform.machine}, Python {platform.python}: "
-                f"{done.stderr.strip()[-400:]} Check this host's network, or flash without "
-                "--offline."
+                f"{done.stderr.strip()[-400:]} Check this host's network."
             )
         wheels = list(folder.glob("*.whl"))
         present = {parse_wheel_filename(path.name)[0] for path in wheels}

@@ -8,6 +8,7 @@ from firmware_bridge.framing import FrameScanner
 from firmware_bridge.reading import Reading
 from firmware_bridge.url import Url
 
+_LAST_ADDRESS = 190  # Daly's reach 0xFF from here
 HOLD_S = 10.0  # how long a broadcast value stays good without being sent again
 
 
@@ -31,16 +32,34 @@ class Codec(ABC, Generic[Wire]):
     requests: Sequence[Wire] = ()
     request_pause_s: ClassVar[float] = 0.0
     baud_rates: ClassVar[tuple[int, ...]] = (9600,)  # the usual one first
+    addresses: ClassVar[Sequence[int]] = ()  # where boards share a bus; the usual one first
+    may_probe: ClassVar[bool] = True  # whether `auto` may send its requests to an unknown board
+    has_time: ClassVar[bool] = False
+    ble: ClassVar[tuple[str, str, str] | None] = None  # service, notifying and written UUIDs
+    greeting: Sequence[Wire] = ()  # read requests that a board wants once, on connecting
+    streams = False  # once asked, it goes on sending
+    address: int | None = None  # with one, other boards' replies are ignored
 
     def __init__(self) -> None:
         self.bad_frames = 0
         self._fields: dict[str, Any] = {}
         self._answered: set[Wire] = set()
+        self.other_packs: list[Reading] = []  # where the last reply held several
 
     @classmethod
     def from_url(cls, url: Url) -> "Codec[Wire]":
         """Builds the codec, taking any options of its own from the URL."""
-        return cls()
+        codec = cls()
+        if cls.addresses and "address" in url.options:
+            codec.ask(int(url.take_number("address", 0, min(cls.addresses), _LAST_ADDRESS)))
+        return codec
+
+    def ask(self, address: int) -> None:
+        """Turns its requests to that board."""
+        self.address = address
+
+    def unanswered(self) -> None:
+        """The first request got no reply. A make with several dialects tries its next."""
 
     @abstractmethod
     def feed(self, data: Wire) -> list[Reading]:
@@ -75,6 +94,9 @@ class FramedCodec(Codec[bytes]):
     def _parse(self, frame: bytes) -> bool:
         """Gathers a checked frame's fields. False means that its content makes no sense."""
 
+    def _is_ours(self, address: int) -> bool:
+        return self.address in (None, address)
+
     def feed(self, data: bytes) -> list[Reading]:
         bad_before = self.scanner.bad_frames
         senseless = sum(not self._parse(frame) for frame in self.scanner.feed(data))
@@ -99,6 +121,10 @@ class BroadcastCodec(Codec[CanFrame]):
     def finish(self) -> Reading | None:
         times_s = [at_s for _, at_s in self._held.values()]
         return self._snapshot(max(times_s)) if times_s else None
+
+
+def short_uuid(short: str) -> str:
+    return f"0000{short}-0000-1000-8000-00805f9b34fb"
 
 
 def clamp(value: float | None, low: int, high: int) -> int:

@@ -20,6 +20,7 @@ class CsvLinesCodec(Codec[bytes]):
     """Reads `columns`, then any number of cell voltages. `$…*HH` adds an NMEA checksum."""
 
     baud_rates = (115200, 9600)
+    has_time = True
 
     def __init__(self, columns: Sequence[str] = DEFAULT_COLUMNS) -> None:
         super().__init__()

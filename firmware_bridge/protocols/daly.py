@@ -8,7 +8,9 @@ from firmware_bridge.protocols.base import CanFrame, Codec, FramedCodec, clamp
 from firmware_bridge.reading import Reading
 
 _PACK, _COUNTS, _CELLS, _TEMPERATURES = 0x90, 0x94, 0x95, 0x96
-_COMMANDS = (_PACK, _COUNTS, _CELLS, _TEMPERATURES)
+_CHARGE = 0x93
+_COMMANDS = (_PACK, _COUNTS, _CELLS, _TEMPERATURES, _CHARGE)
+_WIRED, _WIRELESS = 0x40, 0x80  # the host's addresses. Some boards only know the second
 _ZERO_CURRENT = 30000
 _FILLER = b"\xaa" * 8  # alternating bits keep the board's UART in step
 # Replies in several frames: the field, the values of one frame, and raw = value * scale + offset.
@@ -33,6 +35,10 @@ class _Payloads:
             fields.update(pack_voltage_v=voltage / 10, current_a=current_a, soc=soc / 1000)
         elif command == _COUNTS:
             self._counts = {_CELLS: data[0], _TEMPERATURES: data[1]}
+            fields["cycles"] = int.from_bytes(data[5:7], "big")
+        elif command == _CHARGE:
+            if remaining_mah := int.from_bytes(data[4:], "big"):
+                fields["remaining_ah"] = remaining_mah / 1000
         elif command in _SERIES:
             name, layout, per_frame, scale, offset = _SERIES[command]
             values = self._series[command]
@@ -61,7 +67,11 @@ def _twin_payloads(reading: Reading, command: int) -> list[bytes]:
         return [struct.pack(">H2xHH", *(clamp(word, 0, 0xFFFF) for word in words))]
     if command == _COUNTS:
         counts = len(reading.cell_voltages_v or ()), len(reading.temperatures_c or ())
-        return [struct.pack("BB6x", *(min(count, 255) for count in counts))]
+        return [
+            struct.pack(">BB3xHx", *(min(c, 255) for c in counts), clamp(reading.cycles, 0, 0xFFFF))
+        ]
+    if command == _CHARGE:
+        return [struct.pack(">4xI", clamp((reading.remaining_ah or 0) * 1000, 0, 2**32 - 1))]
     name, layout, per_frame, scale, offset = _SERIES[command]
     limit = 0xFFFF if command == _CELLS else 0xFF
     raw = [clamp(value * scale + offset, 0, limit) for value in getattr(reading, name) or ()][:255]
@@ -77,30 +87,45 @@ def _frame(address: int, command: int, data: bytes) -> bytes:
     return body + bytes([sum(body) & 0xFF])
 
 
+def _frame_size(header: bytes) -> int | None:
+    return 13 if header[3] == 8 and 0x90 <= header[2] <= 0x98 else None
+
+
 class DalySerialCodec(FramedCodec):
-    requests = tuple(_frame(0x40, command, _FILLER) for command in _COMMANDS)
+    requests = tuple(_frame(_WIRED, command, _FILLER) for command in _COMMANDS)
     request_pause_s = 0.02
     baud_rates = (9600, 115200)
+    addresses = range(1, 17)
+    ble = ("fff0", "fff1", "fff2")
 
     def __init__(self) -> None:
         super().__init__(
-            FrameScanner(
-                b"\xa5\x01",
-                4,
-                lambda header: 13 if header[3] == 8 else None,
-                lambda frame: sum(frame[:12]) & 0xFF == frame[12],
-            )
+            FrameScanner(b"\xa5", 4, _frame_size, lambda f: sum(f[:12]) & 0xFF == f[12])
         )
         self._payloads = _Payloads()
 
+    def _ask_at(self, host: int) -> None:
+        self.requests = tuple(_frame(host, command, _FILLER) for command in _COMMANDS)
+
+    def ask(self, address: int) -> None:
+        super().ask(address)
+        self._ask_at(_WIRED - 1 + address)
+
+    def unanswered(self) -> None:
+        if self.address is None:
+            self._ask_at(_WIRELESS if self.requests[0][1] == _WIRED else _WIRED)
+
     def _parse(self, frame: bytes) -> bool:
-        if self._payloads.decode(frame[2], frame[4:12], self._fields):
-            self._answered.add(_frame(0x40, frame[2], _FILLER))
+        is_reply = frame[1] < 0x20 and self._is_ours(frame[1])
+        if is_reply and self._payloads.decode(frame[2], frame[4:12], self._fields):
+            self._answered.add(_frame(self.requests[0][1], frame[2], _FILLER))
         return True
 
     def twin(self, reading: Reading, request: bytes | None) -> list[bytes]:
         command = request[2] if request else _PACK
-        return [_frame(0x01, command, data) for data in _twin_payloads(reading, command)]
+        return [
+            _frame(self.address or 1, command, data) for data in _twin_payloads(reading, command)
+        ]
 
 
 def _can_request(command: int) -> CanFrame:

@@ -11,6 +11,7 @@ _log = logging.getLogger(__name__)
 
 _READ_ALL = 0x06
 _CELLS, _VOLTAGE, _CURRENT, _SOC, _VERSION = 0x79, 0x83, 0x84, 0x85, 0xC0
+_CYCLES, _CAPACITY = 0x87, 0xAA
 _TEMPERATURES = (0x81, 0x82)
 _FIELD_SIZES = {
     **dict.fromkeys(bytes.fromhex("85869DA9ABACAEAFB1B3B8C0"), 1),
@@ -70,8 +71,12 @@ class JkCodec(FramedCodec):
             pack_voltage_v=numbers[_VOLTAGE] / 100,
             soc=numbers[_SOC] / 100,
             cell_voltages_v=tuple(mv / 1000 for _, mv in cells),
-            temperatures_c=tuple(float(100 - c if c > 100 else c) for c in degrees),
+            temperatures_c=tuple(float(100 - c if c >= 100 else c) for c in degrees),
         )
+        if _CYCLES in numbers:
+            self._fields["cycles"] = numbers[_CYCLES]
+        if numbers.get(_CAPACITY):
+            self._fields.update(full_ah=numbers[_CAPACITY], rated_ah=numbers[_CAPACITY])
         if numbers.get(_VERSION) == 1:
             magnitude = numbers[_CURRENT] & 0x7FFF
             self._fields["current_a"] = (magnitude if numbers[_CURRENT] >> 15 else -magnitude) / 100
@@ -96,6 +101,8 @@ class JkCodec(FramedCodec):
         }
         words[_VOLTAGE] = clamp((reading.pack_voltage_v or 0) * 100, 0, 0xFFFF)
         words[_CURRENT] = clamp(abs(current_a) * 100, 0, 0x7FFF) | (current_a > 0) << 15
+        if reading.cycles is not None:
+            words[_CYCLES] = clamp(reading.cycles, 0, 0xFFFF)
         fields = bytes([_CELLS, len(cells)]) + cells
         fields += b"".join(struct.pack(">BH", *item) for item in words.items())
         fields += bytes([_SOC, clamp((reading.soc or 0) * 100, 0, 100), _VERSION, 1])

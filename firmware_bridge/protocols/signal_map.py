@@ -41,18 +41,22 @@ def _rule(table: dict[str, Any]) -> FieldRule:
     )
 
 
-def read_map(name: str) -> dict[str, FieldRule]:
-    """Reads a map file, or the shipped map of that name."""
-    path = SHIPPED.get(name, Path(name))
+def read_toml(name: str, shipped: dict[str, Path], what: str) -> dict[str, Any]:
     try:
-        document = tomllib.loads(path.read_text("utf-8-sig"))
+        document = tomllib.loads(shipped.get(name, Path(name)).read_text("utf-8-sig"))
     except (OSError, ValueError) as error:
         raise BridgeError(
-            f"{name}: cannot read the signal map: {error}. "
-            f"Give a TOML file, or one of {', '.join(SHIPPED)}."
+            f"{name}: cannot read the {what}: {error}. "
+            f"Give a TOML file, or one of {', '.join(shipped)}."
         ) from error
     if (version := document.pop("version", 1)) != 1:
         raise BridgeError(f"{name}: map version {version} is not 1. Upgrade edge-rul.")
+    return document
+
+
+def read_map(name: str) -> dict[str, FieldRule]:
+    """Reads a map file, or the shipped map of that name."""
+    document = read_toml(name, SHIPPED, "signal map")
     if not {"pack_voltage_v", "current_a"} <= document.keys() <= {*SCALARS, *SERIES}:
         raise BridgeError(
             f"{name}: found tables {', '.join(document)}. A map needs [pack_voltage_v] and "

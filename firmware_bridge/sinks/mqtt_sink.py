@@ -2,31 +2,33 @@
 
 import hashlib
 import json
-import logging
-import os
 from collections.abc import Mapping
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
-from urllib.parse import unquote, urlsplit
 
 from firmware_bridge.errors import BridgeError
-from firmware_bridge.message import EstimateMessage
+from firmware_bridge.message import EstimateMessage, Status
+from firmware_bridge.mqtt import new_client, topic_of
 from firmware_bridge.sinks.base import CLOSE_TIMEOUT_S, Sink
 from firmware_bridge.url import Url
 
-_log = logging.getLogger(__name__)
-
-PASSWORD_VARIABLE = "EDGE_RUL_MQTT_PASSWORD"
-# Key, name, unit and scale of each Home Assistant sensor.
+# Key, name, unit, device class and scale of each Home Assistant sensor.
 _SENSORS = (
-    ("rul_cycles", "Remaining life", "cycles", 1),
-    ("rul_low_cycles", "Remaining life, low", "cycles", 1),
-    ("rul_high_cycles", "Remaining life, high", "cycles", 1),
-    ("rul_days", "Remaining days", "d", 1),
-    ("capacity_ah", "Capacity", "Ah", 1),
-    ("soh", "State of health", "%", 100),
-    ("status", "Status", None, 1),
+    ("rul_cycles", "Remaining life", "cycles", None, 1),
+    ("rul_low_cycles", "Remaining life, low", "cycles", None, 1),
+    ("rul_high_cycles", "Remaining life, high", "cycles", None, 1),
+    ("rul_days", "Remaining days", "d", "duration", 1),
+    ("rul_low_days", "Remaining days, low", "d", "duration", 1),
+    ("rul_high_days", "Remaining days, high", "d", "duration", 1),
+    ("eol_date", "End of life", None, "date", 1),
+    ("eol_earliest_date", "End of life, earliest", None, "date", 1),
+    ("eol_latest_date", "End of life, latest", None, "date", 1),
+    ("capacity_ah", "Capacity", "Ah", None, 1),
+    ("capacity_error_ah", "Capacity error", "Ah", None, 1),
+    ("soh", "State of health", "%", None, 100),
+    ("resistance_ohm", "Resistance", "mΩ", None, 1000),
+    ("status", "Status", None, "enum", 1),
+    ("reason", "Reason", None, None, 1),
 )
 
 
@@ -42,7 +44,7 @@ def _checked_topic(url: Url, topic: str) -> str:
 def _discovery_messages(prefix: str, topic: str) -> dict[str, str]:
     node = "edge_rul_" + hashlib.sha256(topic.encode()).hexdigest()[:12]
     messages = {}
-    for key, name, unit, scale in _SENSORS:
+    for key, name, unit, kind, scale in _SENSORS:
         value = f"value_json.{key}"
         config: dict[str, Any] = {
             "name": name,
@@ -52,6 +54,12 @@ def _discovery_messages(prefix: str, topic: str) -> dict[str, str]:
             "value_template": f"{{{{ {value} }}}}",
             "device": {"identifiers": [node], "name": topic, "manufacturer": "edge-rul"},
         }
+        if kind:
+            config["device_class"] = kind
+        if kind == "enum":
+            config["options"] = [status.value for status in Status]
+        if key == "reason":  # a state holds 255 characters at most
+            config["value_template"] = f"{{{{ ({value} or '')[:255] }}}}"
         if unit:
             template = f"{{{{ ({value} * {scale}) | round(2) if {value} is number else None }}}}"
             config.update(unit_of_measurement=unit, state_class="measurement")
@@ -64,53 +72,18 @@ class MqttSink(Sink):
     """paho's own thread connects and reconnects, so a dead broker costs nothing."""
 
     def __init__(self, url: Url) -> None:
-        try:
-            from paho.mqtt.client import Client
-            from paho.mqtt.enums import CallbackAPIVersion
-        except ImportError as error:
-            raise BridgeError(
-                'MQTT needs the "mqtt" extra. In the edge-rul checkout: pip install ".[mqtt]"'
-            ) from error
-        self._name = url.text
-        self._topic = _checked_topic(url, unquote(url.target.partition("/")[2]))
+        self._topic = _checked_topic(url, topic_of(url))
         self._availability = f"{self._topic}/availability"
         prefix = _checked_topic(url, url.take("discovery_prefix") or "homeassistant")
         self._retained = _discovery_messages(prefix, self._topic)
         if not url.take_flag("discovery", default=True):
             self._retained.clear()
         self._retained[self._availability] = "online"
-        self._complained = False
-        self._client = client = Client(CallbackAPIVersion.VERSION2)
-        secure = url.scheme == "mqtts"
-        try:
-            address = urlsplit(f"//{url.target}")
-            if address.username:
-                password = unquote(address.password or "") or os.environ.get(PASSWORD_VARIABLE)
-                if path := url.take("password_file"):
-                    password = Path(path).read_text("utf-8").strip()
-                client.username_pw_set(unquote(address.username), password)
-            if secure:
-                client.tls_set(url.take("ca"), url.take("cert"), url.take("key"))
-            client.connect_async(address.hostname or "", address.port or (8883 if secure else 1883))
-        except (OSError, ValueError) as error:
-            raise BridgeError(f"{url.text}: {error}. Check the host, port and files.") from error
-        url.refuse_leftovers()
-        client.will_set(self._availability, "offline", retain=True)
-        client.reconnect_delay_set(1, 30)
-        client.on_connect = self._on_connect
-        client.on_connect_fail = lambda *_: self._complain("unreachable, or its TLS is not trusted")
-        client.loop_start()
+        self._client = new_client(url, self._on_connect)
+        self._client.will_set(self._availability, "offline", retain=True)
+        self._client.loop_start()
 
-    def _complain(self, cause: str) -> None:
-        if not self._complained:
-            _log.warning("%s: the broker is %s. Trying again.", self._name, cause)
-        self._complained = True
-
-    def _on_connect(self, client: Any, _data: Any, _flags: Any, reason: Any, _extra: Any) -> None:
-        if reason.is_failure:
-            self._complain(f"refusing us ({reason})")
-            return
-        self._complained = False
+    def _on_connect(self, client: Any) -> None:
         for topic, payload in list(self._retained.items()):
             client.publish(topic, payload, retain=True)
 

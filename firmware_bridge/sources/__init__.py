@@ -1,15 +1,91 @@
 """Sources of readings, opened by URL."""
 
+import re
+from dataclasses import replace
+
+from firmware_bridge.errors import BridgeError
 from firmware_bridge.links import MAX_BAUD, CanLink, SerialLink, port_name
-from firmware_bridge.protocols import can_codec, codec_class
+from firmware_bridge.protocols import Codec, can_codec, codec_class
+from firmware_bridge.shared_link import SharedPort, Tap
 from firmware_bridge.sources.base import Source
 from firmware_bridge.sources.can_log import CanLogSource
-from firmware_bridge.sources.detect import detect
+from firmware_bridge.sources.detect import find_board
 from firmware_bridge.sources.live import LiveSource
+from firmware_bridge.sources.mqtt_source import MqttSource
 from firmware_bridge.sources.recording import RecordingSource, is_recording
 from firmware_bridge.url import Url
 
-__all__ = ["Source", "open_source"]
+__all__ = ["Source", "open_bus", "open_source"]
+
+MAX_PACKS = 32
+
+
+def bus_addresses(text: str) -> list[int]:
+    """The packs of a URL like `…?address=1-4,7`. Empty if it names one pack, or none."""
+    given = Url.parse(text).options.get("address", "")
+    if not re.search("[,-]", given):
+        return []
+    spans = [re.fullmatch(r"(\d{1,3})(?:-(\d{1,3}))?", part.strip()) for part in given.split(",")]
+    found = [n for m in spans if m for n in range(int(m[1]), int(m[2] or m[1]) + 1)]
+    if not (all(spans) and 0 < len(found) == len(set(found)) <= MAX_PACKS):
+        raise BridgeError(f"address={given}: list up to {MAX_PACKS} packs once each, as in 1-4,7.")
+    return found
+
+
+def _serial(
+    url: Url, poll_s: float, invert: bool, wait: bool, ports: list[SharedPort] | None
+) -> Source:
+    name, _, transport = url.scheme.partition("+")
+    baud, listens = int(url.take_number("baud", 0, 50, MAX_BAUD)), url.take_flag("listen_only")
+    if name in ("auto", "serial"):
+        if listens or transport == "ble":
+            raise BridgeError(f"{url.text}: `auto` asks on a serial port. Here, name the protocol.")
+        link = SerialLink(port_name(url), baud, exclusive=True)
+
+        def find() -> Codec[bytes]:
+            _, link.baud, codec = find_board(link.name, baud or None)
+            return codec
+
+        return LiveSource(link, codec_class("serial", "jbd")(), poll_s, invert, wait, find=find)
+    codec = codec_class("serial", name).from_url(url)
+    if transport == "ble":
+        from firmware_bridge.ble import BleLink
+
+        url.refuse_leftovers()
+        if codec.ble is None:
+            raise BridgeError(f"{url.text}: Bluetooth is for jk02, jbd, daly and daly-modbus.")
+        return LiveSource(BleLink(url.path, codec.ble), codec, poll_s, invert, wait)
+    listens &= bool(codec.requests)
+    link = SerialLink(port_name(url), baud or codec.baud_rates[0], exclusive=bool(codec.requests))
+    if ports is None:
+        return LiveSource(link, codec, poll_s, invert, wait, listens=listens)
+    ports += [] if ports else [SharedPort(link, listens)]
+    return LiveSource(Tap(ports[0]), codec, poll_s, invert, wait, listens=listens, shares=True)
+
+
+def _open(url: Url, wait: bool, ports: list[SharedPort] | None = None) -> Source:
+    invert = url.take_flag("invert_current")
+    scale = url.take_number("current_scale", 0, 1e-3, 1e3)
+    source: Source
+    if url.scheme == "replay" and is_recording(url.path):
+        url.refuse_leftovers()
+        source = RecordingSource(url.path, invert)
+    elif url.scheme == "replay":
+        log_codec = can_codec(url)
+        url.refuse_leftovers()
+        source = CanLogSource(url.path, log_codec, invert)
+    else:
+        poll_s = url.take_number("poll_s", 1.0, 0.01, 60)
+        if url.scheme in ("mqtt", "mqtts"):
+            source = MqttSource(url, poll_s, invert)
+        elif url.scheme == "can":
+            listens, bus_codec = url.take_flag("listen_only"), can_codec(url)
+            listens &= bool(bus_codec.requests)
+            source = LiveSource(CanLink(url), bus_codec, poll_s, invert, wait, listens=listens)
+        else:
+            source = _serial(url, poll_s, invert, wait, ports)
+    source.current_scale = scale or None
+    return source
 
 
 def open_source(text: str, wait: bool = False) -> Source:
@@ -21,27 +97,15 @@ def open_source(text: str, wait: bool = False) -> Source:
     Raises:
         BridgeError: The URL is wrong, or its port, bus or file is not there.
     """
-    url = Url.parse(text)
-    invert = url.take_flag("invert_current")
-    if url.scheme == "replay":
-        if is_recording(url.path):
-            url.refuse_leftovers()
-            return RecordingSource(url.path, invert)
-        log_codec = can_codec(url)
-        url.refuse_leftovers()
-        return CanLogSource(url.path, log_codec, invert)
-    poll_s = url.take_number("poll_s", 1.0, 0.01, 60)
-    if url.scheme == "can":
-        bus_codec = can_codec(url)
-        return LiveSource(CanLink(url), bus_codec, poll_s, invert, wait)
-    name = url.scheme.partition("+")[0]
-    baud = int(url.take_number("baud", 0, 50, MAX_BAUD))
-    if name in ("auto", "serial"):
-        port = port_name(url)
-        name, baud = detect(port, baud or None)
-        codec = codec_class("serial", name)()
-    else:
-        codec = codec_class("serial", name).from_url(url)
-        port = port_name(url)
-    link = SerialLink(port, baud or codec.baud_rates[0], exclusive=bool(codec.requests))
-    return LiveSource(link, codec, poll_s, invert, wait)
+    if bus_addresses(text):
+        raise BridgeError(f"{Url.parse(text).text} names several packs. Here, give one address.")
+    return _open(Url.parse(text), wait)
+
+
+def open_bus(text: str, wait: bool = False) -> dict[int, Source]:
+    """A source for each address of one RS-485 bus. Read them in turn, from one thread."""
+    url, ports = Url.parse(text), list[SharedPort]()
+    return {
+        address: _open(replace(url, options={**url.options, "address": str(address)}), wait, ports)
+        for address in bus_addresses(text)
+    }

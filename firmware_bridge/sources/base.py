@@ -27,13 +27,15 @@ class Source(ABC):
     is_replay = False
     is_simulated = False
     poll_s = 0.0
+    shares = False  # it takes turns on a bus, and so never waits
+    current_scale: float | None = None  # as the user gave it
 
     def __init__(self, name: str, invert_current: bool = False) -> None:
         self.name = name
         self.stats = LinkStats()
         self.finished = False
         self.max_current_a = MAX_CURRENT_A
-        self._invert_current = invert_current
+        self.invert_current = invert_current
         self._gap = False
 
     @abstractmethod
@@ -50,6 +52,8 @@ class Source(ABC):
         """What has arrived, or nothing after a short wait."""
         accepted = []
         for reading in self._collect():
+            if self.current_scale and reading.current_a:
+                reading.current_a *= self.current_scale
             if reason := impossibility(reading, self.max_current_a):
                 if reason not in self.stats.dropped:
                     _log.warning("%s: dropping readings with %s.", self.name, reason)
@@ -57,7 +61,7 @@ class Source(ABC):
                 self._gap |= reading.after_gap
                 continue
             self._blank_dead_sensors(reading)
-            if self._invert_current and reading.current_a:
+            if self.invert_current and reading.current_a:
                 reading.current_a = -reading.current_a
             reading.after_gap |= self._gap
             self._gap = False

@@ -2,9 +2,10 @@
 
 import logging
 import time
+from collections.abc import Callable
 from typing import Generic
 
-from firmware_bridge.clock import LinkClock
+from firmware_bridge.clock import LinkClock, split_at_clocks
 from firmware_bridge.errors import BridgeError, LinkDownError
 from firmware_bridge.links import Link
 from firmware_bridge.protocols.base import CanFrame, Codec, Wire
@@ -16,10 +17,21 @@ _log = logging.getLogger(__name__)
 REPLY_TIMEOUT_S = 1.0
 _SLICE_S = 0.1  # how long `read` may wait, so that the caller keeps its heartbeat
 _RETRY_S = 0.5
+_GREETING_S = 0.3
+_ROUND_S = 0.6  # another master's requests to one board come within this
+_LONGEST_REST_S = 20.0
+_MAX_IGNORED = 5
 _MAX_CELL_SUM_ERROR = 0.1
 
 
 class LiveSource(Source, Generic[Wire]):
+    """Args:
+    wait: A link that is not there yet is no error.
+    listens: It sends nothing, and reads the replies to another master's requests.
+    shares: Other sources take turns with it, so it never waits for its own next round.
+    find: Finds the codec, with the link closed. Without it, `codec` is final.
+    """
+
     def __init__(
         self,
         link: Link[Wire],
@@ -27,22 +39,39 @@ class LiveSource(Source, Generic[Wire]):
         poll_s: float,
         invert_current: bool = False,
         wait: bool = False,
+        *,
+        listens: bool = False,
+        shares: bool = False,
+        find: Callable[[], Codec[Wire]] | None = None,
     ) -> None:
         super().__init__(link.name, invert_current)
         self.link: Link[Wire] = link
         self.codec: Codec[Wire] = codec
-        self.reply_timeout_s = REPLY_TIMEOUT_S
-        self.poll_s = poll_s
+        self.reply_timeout_s = REPLY_TIMEOUT_S * (4 if codec.streams else 0.5 if shares else 1)
+        self.poll_s, self.shares = poll_s, shares
+        self._listens = listens
+        self._find: Callable[[], Codec[Wire]] | None = find
         self._clock = LinkClock()
-        self._next_poll_s = 0.0
-        self._connected = True
+        self._next_poll_s = self._retry_s = 0.0
+        self._overheard_s: float | None = None
+        self._silences, self._connected = 0, True
+        self._ignored: dict[Wire, int] = {}
         try:
-            link.open()
+            self._open()
         except LinkDownError as error:
+            link.close()
             if not wait:
                 raise
             _log.warning("%s Waiting for it.", error)
             self._connected = False
+
+    def _open(self) -> None:
+        if self._find:
+            self.codec, self._find = self._find(), None
+        self.link.open()
+        for request in () if self._listens else self.codec.greeting:
+            self.link.send(request)
+            time.sleep(_GREETING_S)
 
     def close(self) -> None:
         self.link.close()
@@ -54,12 +83,17 @@ class LiveSource(Source, Generic[Wire]):
         readings: list[Reading] = []
         try:
             if not self._connected:
-                time.sleep(_RETRY_S)
-                self.link.open()
+                if time.monotonic() < self._retry_s:
+                    time.sleep(0 if self.shares else _RETRY_S)
+                    if self.shares:
+                        return []
+                self._open()
                 self._connected = self._gap = True
                 self.stats.reconnects += 1
                 _log.info("%s is back.", self.name)
-            if self.codec.requests:
+            if self._listens:
+                self._overhear(readings)
+            elif self.codec.requests:
                 self._poll(readings)
             else:
                 deadline_s = time.monotonic() + _SLICE_S
@@ -68,7 +102,7 @@ class LiveSource(Source, Generic[Wire]):
         except BridgeError as error:
             if self._connected:
                 _log.warning("Link lost (%s). Trying again until it is back.", error)
-            self._connected = False
+            self._connected, self._retry_s = False, time.monotonic() + _RETRY_S
             self.link.close()
             self.codec.finish()
         self.stats.bad_frames = self.codec.bad_frames
@@ -79,33 +113,58 @@ class LiveSource(Source, Generic[Wire]):
         data = self.link.receive(timeout_s)
         if data is None:
             return False
-        self._clock.watch(data)
-        now_s = self._clock.now_s()
-        if isinstance(data, CanFrame):
-            data = CanFrame(data.can_id, data.data, data.extended, now_s)
-        for reading in self.codec.feed(data):
-            reading.time_s = now_s if reading.time_s is None else reading.time_s
-            readings.append(reading)
+        for part in split_at_clocks(data):
+            self._clock.watch(part)
+            now_s = self._clock.now_s()
+            if isinstance(part, CanFrame):
+                part = part._replace(time_s=now_s)
+            for reading in self.codec.feed(part):
+                reading.time_s = now_s if reading.time_s is None else reading.time_s
+                readings.append(reading)
         return True
+
+    def _overhear(self, readings: list[Reading]) -> None:
+        self._receive(0 if self.shares else _SLICE_S, readings)
+        answered = [self.codec.is_answered(request) for request in self.codec.requests]
+        if answered[0]:
+            self._overheard_s = self._overheard_s or time.monotonic()
+            if all(answered) or time.monotonic() - self._overheard_s > _ROUND_S:
+                self._overheard_s = None
+                self._end_round(self._clock.now_s(), readings)
 
     def _poll(self, readings: list[Reading]) -> None:
         # A virtual BMS sets its own pace, and advances only when it is asked.
-        if not self.is_simulated:
+        if not self.is_simulated or self._silences:
             if (wait_s := self._next_poll_s - time.monotonic()) > 0:
-                time.sleep(min(wait_s, _SLICE_S))
+                time.sleep(0 if self.shares else min(wait_s, _SLICE_S))
                 return
             self._next_poll_s = time.monotonic() + self.poll_s
+        if not self.is_simulated:
             # Late replies to the last round would pass for answers to this one.
             deadline_s = time.monotonic() + _SLICE_S
             while time.monotonic() < deadline_s and self._receive(0, readings):
                 pass
-            self.codec.finish()
-        asked_s = self._clock.now_s()
-        for index, request in enumerate(self.codec.requests):
-            if index and self._clock.virtual_s is None:
-                time.sleep(self.codec.request_pause_s)
-            if not self._ask(request, readings) and index == 0:
-                break
+            if not self.codec.streams:
+                self.codec.finish()
+        asked_s, first = self._clock.now_s(), self.codec.requests[0]
+        if not (self.codec.is_answered(first) or self._ask(first, readings)):
+            self._silences += 1
+            self.codec.unanswered()
+            if self.shares:  # a silent pack must not take the others' time
+                self._next_poll_s = time.monotonic() + min(
+                    2.0 ** min(self._silences, 9), _LONGEST_REST_S
+                )
+            return
+        self._silences = 0
+        for request in self.codec.requests[1:]:
+            # Some firmware lacks a command. It is then asked for only now and again.
+            if (ignored := self._ignored.get(request, 0)) < _MAX_IGNORED or ignored % 100 == 0:
+                time.sleep(self.codec.request_pause_s * (self._clock.virtual_s is None))
+                ignored = -1 if self._ask(request, readings) else ignored
+            self._ignored[request] = ignored + 1
+        self._end_round(asked_s, readings)
+
+    def _end_round(self, asked_s: float, readings: list[Reading]) -> None:
         if (reading := self.codec.finish()) is None:
             return
         # These protocols' checksums are mere sums. The voltages can vouch for each other.

@@ -52,7 +52,7 @@ def start():
 
 if "enable" in sys.argv:
     (HOME / "enabled").write_text(sys.argv[-1])
-if {"restart", "disable"} & set(sys.argv):
+if {"restart", "disable", "stop"} & set(sys.argv):
     stop()
 if "restart" in sys.argv:
     start()

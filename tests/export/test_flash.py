@@ -14,6 +14,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from export import ExportError
 from export.flash.unit import render_unit
 from firmware_bridge.protocols.jbd import JbdCodec
 from firmware_bridge.virtual import PtyBms
@@ -23,7 +24,12 @@ AWKWARD = 'my pack\'s "$HOME" 100%'
 
 
 @pytest.fixture
-def device(tmp_path):
+def device(tmp_path, monkeypatch):
+    def no_network(*_):
+        raise ExportError("This host has no network.")
+
+    # So the device's own pip serves. `make test-device` flashes with wheels from the host.
+    monkeypatch.setattr("export.flash.release.build_wheelhouse", no_network)
     home = tmp_path / "device"
     (home / "bin").mkdir(parents=True)
     scripts = dict.fromkeys(

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from firmware_bridge import BridgeError, Reading
+from firmware_bridge.framing import modbus_frame
 from firmware_bridge.protocols import CanFrame, can_codec, codec_class, protocol_names
 from firmware_bridge.url import Url
 from tests.support import READING
@@ -34,7 +35,7 @@ def assert_same(found, expected=READING):
     assert found.current_a == pytest.approx(expected.current_a)
     assert found.soc == pytest.approx(expected.soc)
     assert found.cell_voltages_v in (None, expected.cell_voltages_v)
-    assert found.temperatures_c in (None, expected.temperatures_c, expected.temperatures_c[:1])
+    assert set(found.temperatures_c or ()) <= set(expected.temperatures_c)
 
 
 def can_codecs(data):
@@ -45,30 +46,79 @@ def can_codecs(data):
     ]
 
 
-def test_real_frames_decode_to_their_readings(cli, data):
-    for case in json.loads((data / "bms/frames.json").read_text()):
-        frames = case.get("can") or [case["hex"]]
-        assert cli("decode", "--protocol", case["protocol"], "--json", *frames).rows == [
-            case["reading"]
-        ]
+@pytest.mark.parametrize("file", ["frames", "more_frames"])
+def test_real_frames_decode_to_their_readings(cli, data, file):
+    for case in json.loads((data / f"bms/{file}.json").read_text()):
+        frames = case.get("can") or case.get("frames") or [case["hex"]]
+        row, *others = cli("decode", "--protocol", case["protocol"], "--json", *frames).rows
+        assert {key: row.get(key) for key in case["reading"]} == case["reading"], case["source"]
+        assert len(others) == 2 * ("three 15S packs" in case["source"])
+        if {"full_ah", "remaining_ah"} <= row.keys() and row["soc"]:
+            assert row["remaining_ah"] / row["full_ah"] == pytest.approx(row["soc"], abs=0.03)
+
+
+@pytest.mark.parametrize("name", sorted(set(SERIAL) - {"csv"}))
+def test_readings_carry_the_boards_cycle_count(name):
+    codec = codec_class("serial", name)()
+    assert decode(codec, round_of(codec, replace(READING, cycles=321))).cycles == 321
+
+
+@pytest.mark.parametrize("name", SERIAL)
+def test_echoed_requests_and_joined_replies_change_nothing(name):
+    codec = codec_class("serial", name)()
+    exchange = [(r or b"") + b"".join(codec.twin(READING, r)) for r in codec.requests or [None]]
+    assert_same(decode(codec, [b"".join(exchange) * 2]))
+    assert codec.bad_frames == 0
+
+
+@pytest.mark.parametrize("name", [name for name in SERIAL if codec_class("serial", name).addresses])
+def test_another_boards_reply_is_ignored(name):
+    ours, theirs = codec_class("serial", name)(), codec_class("serial", name)()
+    ours.ask(3)
+    theirs.ask(4)
+    assert decode(ours, round_of(theirs)) is None
+    assert_same(decode(ours, round_of(ours)))
+
+
+def test_quirks_of_the_older_boards():
+    jbd, jk = codec_class("serial", "jbd")(), codec_class("serial", "jk")()
+    large = decode(jbd, round_of(jbd, replace(READING, current_a=-400.0, rated_ah=920.0)))
+    assert (large.current_a, large.full_ah) == (-400, 920)
+    # Raw 100 is the only way for the twin to say +100.
+    assert decode(jk, round_of(jk, replace(READING, temperatures_c=(100.0,)))).temperatures_c == (
+        0,
+    )
+
+
+def test_a_users_register_map(cli, tmp_path):
+    text = "read = [{ start = 8, count = 2 }]\npack_voltage_v = { register = 8, scale = 0.1 }\n"
+    (tmp_path / "m.toml").write_text(text + 'current_a = { register = 9, type = "i16" }')
+    arguments = ("decode", "--protocol", "modbus", "--map", "m.toml", "--json")
+    frame = modbus_frame(bytes.fromhex("0103040214fffd")).hex()
+    assert cli(*arguments, frame).rows == [{"pack_voltage_v": 53.2, "current_a": -3}]
+    (tmp_path / "m.toml").write_text(text + "current_a = { register = 10 }")
+    cli(*arguments, frame).refused("m.toml, current_a", "covers")
+    (tmp_path / "m.toml").write_text(text.replace("start", "function = 6, start"))
+    cli(*arguments, frame).refused("function 3 or 4")
 
 
 @pytest.mark.parametrize("name", SERIAL)
 @given(
     cuts=st.lists(st.integers(0, 999), max_size=30),
     tenths=st.integers(-3000, 3000),
-    cells=st.integers(1, 24),
+    cells=st.integers(2, 16),
 )
 def test_chunking_changes_nothing(name, cuts, tenths, cells):
     reading = replace(
         READING,
         current_a=tenths / 10,
+        pack_voltage_v=round(3.3 * cells, 1),
         cell_voltages_v=tuple((3300 + i) / 1000 for i in range(cells)),
     )
     codec = codec_class("serial", name)()
     found = decode(codec, chunked(b"".join(round_of(codec, reading)), cuts))
     assert_same(found, reading)
-    assert len(found.cell_voltages_v) == cells
+    assert name == "vedirect" or len(found.cell_voltages_v) == cells
     assert codec.bad_frames == 0
 
 

@@ -25,10 +25,25 @@ READ_REQUESTS = {
     "4e5700130000000006030000000000006800000129",
     *(
         f"a540{c:02x}08{'aa' * 8}{(0xA5 + 0x40 + c + 8 + 8 * 0xAA) & 0xFF:02x}"
-        for c in (0x90, 0x94, 0x95, 0x96)
+        for c in (0x90, 0x93, 0x94, 0x95, 0x96)
     ),
-    *(f"18{c}0140#{'00' * 8}" for c in (90, 94, 95, 96)),
+    *(f"18{c}0140#{'00' * 8}" for c in (90, 93, 94, 95, 96)),
+    *("d2030000003ed7b9", "01030000002705d0", "01041000001134c6", "01041100001a74fd"),
+    "0178100010a000007fb2",
+    *(
+        f"~{text}\r".encode().hex()
+        for text in (
+            "25014642E00201FD30",
+            "20004642E00200FD37",
+            "20024642E00202FD33",
+            "20014A420000FDA2",
+        )
+    ),
 }
+
+
+JK_TRIGGER = "011016200001020000d6f1"
+BOARDS = [name for name in protocol_names("serial") if name != "modbus"]
 
 
 def pty_bms(name, readings=None):
@@ -57,10 +72,10 @@ def sent(monkeypatch):
 
 def test_we_send_only_read_requests_and_our_own_message(sent):
     message = EstimateMessage(Status.OK, 100)
-    for name in protocol_names("serial"):
+    for name in BOARDS:
         with (
             pty_bms(name) as bms,
-            open_source(f"{name if name == 'csv' else 'auto'}://{bms.port}") as source,
+            open_source(f"{name}://{bms.port}") as source,
         ):
             assert read_until(source, 3)[-1].current_a == -4.5
     for protocol in ("daly", "pylontech"):
@@ -74,7 +89,7 @@ def test_we_send_only_read_requests_and_our_own_message(sent):
             sink.publish(message, {})
             assert wait_for(lambda heard=heard: heard) == [message]
             sink.close()
-    assert set(sent) == READ_REQUESTS | {f"18ff52e0#{message.to_payload().hex()}"}
+    assert set(sent) == READ_REQUESTS | {JK_TRIGGER, f"18ff52e0#{message.to_payload().hex()}"}
 
 
 @pytest.mark.parametrize("name", ["jbd", "daly", "jk"])
@@ -118,17 +133,18 @@ def test_a_dead_temperature_sensor_costs_only_its_own_value():
     assert reading.current_a == -4.5 and source.stats.dropped.total() == 1
 
 
-def test_unplugging_and_replugging_marks_a_gap(tmp_path):
+@pytest.mark.parametrize("name", BOARDS)
+def test_unplugging_and_replugging_marks_a_gap(tmp_path, name):
     link = tmp_path / "ttyUSB0"
-    with pty_bms("jbd") as bms:
+    with pty_bms(name) as bms:
         link.symlink_to(bms.port)
-        source = open_source(f"jbd://{link}")
+        source = open_source(f"{name}://{link}")
         assert not read_until(source, 2)[-1].after_gap
     link.unlink()
-    assert not source.read() + source.read()
-    with pty_bms("jbd") as bms, source:
+    wait_for(lambda: not source.read())
+    with pty_bms(name) as bms, source:
         link.symlink_to(bms.port)
-        assert [reading.after_gap for reading in read_until(source, 2)] == [True, False]
+        assert [reading.after_gap for reading in read_until(source, 2)[:2]] == [True, False]
     assert source.stats.reconnects == 1
 
 

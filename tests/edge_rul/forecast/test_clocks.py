@@ -56,11 +56,12 @@ def test_a_pack_that_stands_gets_days_and_they_run_down():
     assert then.rul_cycles == 0 and now.rul_days == pytest.approx(then.rul_days - 300, abs=1)
 
 
-def test_heavier_use_of_late_leaves_fewer_days():
+def test_cycles_and_days_agree_at_the_recent_rate_of_use():
     days = np.arange(0, 1500, 30.0)
     steady = History("x", days, days * 0.5, 1 - days / 15000, age_days=days, is_soh=True)
     harder = replace(steady, age_cycles=steady.age_cycles + 1.5 * np.maximum(days - 1100, 0))
-    assert STARTER.estimate(harder).rul_days < 0.8 * STARTER.estimate(steady).rul_days
+    before, after = STARTER.estimate(steady), STARTER.estimate(harder)
+    assert [e.rul_cycles / e.rul_days for e in (before, after)] == pytest.approx([0.5, 2], rel=0.05)
 
 
 def test_less_knowledge_gives_a_wider_interval():

@@ -22,7 +22,7 @@ from edge_rul import (
     train,
 )
 from edge_rul.monitor import state as state_module
-from edge_rul.monitor.doctor import can_check
+from edge_rul.monitor.port_checks import adapter_checks, can_check, link_checks
 from edge_rul.monitor.state import read_state
 from edge_rul.simulate.serving import pack_readings, recorded_readings, virtual_bms
 from tests.support import COMMAND, in_thread, log_file, pack_samples, serving, wait_for
@@ -213,10 +213,8 @@ def test_silence_is_stale_and_then_a_gap(tmp_path):
         and stale.simulated
         and "stale" in {m.status.value for m in heard}
     )
-    assert (
-        stale.weakest_cell == SimulatedPack().capacities_ah()[0].argmin() + 1
-        and len(stale.cell_rul_cycles) == 4
-    )
+    # Two of its cells lie within 0.3%, which singles out neither.
+    assert stale.weakest_cell is None and len(stale.cell_rul_cycles) == 4
     assert [row["complete"] for row in read_state(tmp_path)] == [True] * 7 + [False]
 
 
@@ -310,3 +308,17 @@ def test_doctor(cli):
     }
     assert can_check(link).result == "fail" and "250000" in can_check(link).detail
     assert "ip link set can0 up" in can_check({**link, "flags": []}).remedy
+
+
+def test_doctor_knows_a_stock_jetsons_traps(tmp_path):
+    files = {"usr/lib/udev/rules.d/85-brltty.rules": "", "dev/ttyTHS1": ""}
+    for name, ids in (("1-1", ("1a86", "7523")), ("1-2", ("1d50", "606f"))):
+        for kind, text in zip(("Vendor", "Product"), ids, strict=True):
+            files[f"sys/bus/usb/devices/{name}/id{kind}"] = text
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    text = str(list(link_checks(tmp_path)))
+    assert "ttyTHS1" in text and "apt remove brltty" in text and "gs_usb" in text
+    (tmp_path / "sys/bus/usb/devices/1-1/1-1:1.0/ttyUSB0").mkdir(parents=True)
+    assert [check.name for check in adapter_checks(tmp_path)] == ["USB CAN adapter"]

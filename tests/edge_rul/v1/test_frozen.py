@@ -18,7 +18,9 @@ EXPECTED = json.loads((FROZEN / "expected.json").read_text())
 def assert_same(estimate, expected, rel=0.002):
     found = estimate.to_json()
     for key, value in expected.items():
-        assert found[key] == pytest.approx(value, rel=rel, abs=0.02 if "rul" in key else 1e-9), key
+        if not isinstance(value, str):
+            value = pytest.approx(value, rel=rel, abs=0.02 if "rul" in key else 1e-9)
+        assert found[key] == value, key
 
 
 def assert_forecasts(model, kind, rel=0.002):

@@ -1,0 +1,61 @@
+"""Victron's shunts, which send text unasked. One serves any pack that has no data port."""
+
+import re
+
+from firmware_bridge.protocols.base import Codec
+from firmware_bridge.reading import Reading
+
+_END = re.compile(rb"\r\nChecksum\t.", re.DOTALL)
+_FIELDS = re.compile(rb"(?:\r\n[\w#]{1,9}\t[ -~]{0,33})*")
+# A message of the other protocol on the line. The checksum byte may be a colon too.
+_INTERRUPTION = re.compile(rb"(?<!Checksum\t):[0-9A-F]{1,200}\n")
+_MAX_BLOCK = 1024
+
+
+class VeDirectCodec(Codec[bytes]):
+    baud_rates = (19200,)
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._line = b""
+        self._cycles: int | None = None
+
+    def feed(self, data: bytes) -> list[Reading]:
+        text, readings, start = _INTERRUPTION.sub(b"", self._line + data), [], 0
+        for end in _END.finditer(text):
+            block, start = text[start : end.end()][-_MAX_BLOCK:], end.end()
+            values = self._checked(block)
+            self.bad_frames += values is None
+            if values and (reading := self._reading(values)):
+                readings.append(reading)
+        self._line = text[start:][-_MAX_BLOCK:]
+        return readings
+
+    @staticmethod
+    def _checked(block: bytes) -> dict[bytes, int] | None:
+        """The numbers of the longest end of the block that passes, as noise may come before it."""
+        for start in re.finditer(rb"\r\n", block):
+            own = block[start.start() :]
+            if sum(own) % 256 == 0 and _FIELDS.fullmatch(fields := own[:-12]):
+                return {k: int(v) for k, v in re.findall(rb"\n(\w+)\t(-?\d+)(?=\r|$)", fields)}
+        return None
+
+    def _reading(self, values: dict[bytes, int]) -> Reading | None:
+        self._cycles = values.get(b"H4", self._cycles)  # it comes in a block of its own
+        if b"V" not in values or b"I" not in values:
+            return None
+        return Reading(
+            values[b"V"] / 1000,
+            values[b"I"] / 1000,
+            values[b"SOC"] / 1000 if b"SOC" in values else None,
+            temperatures_c=(float(values[b"T"]),) if b"T" in values else None,
+            cycles=self._cycles,
+        )
+
+    def twin(self, reading: Reading, request: bytes | None) -> list[bytes]:
+        thousandths = {"V": reading.pack_voltage_v, "I": reading.current_a, "SOC": reading.soc}
+        values = {label: None if v is None else 1000 * v for label, v in thousandths.items()}
+        values.update(T=(reading.temperatures_c or (None,))[0], H4=reading.cycles)
+        fields = (f"\r\n{k}\t{'---' if v is None else round(v)}" for k, v in values.items())
+        block = f"{''.join(fields)}\r\nChecksum\t".encode()
+        return [block + bytes([-sum(block) & 0xFF])]
