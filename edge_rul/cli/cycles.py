@@ -23,7 +23,9 @@ def cycles(data: tuple[str, ...], out: str | None, as_json: bool, **values: Any)
     from edge_rul.files.csv_output import write_csv
     from edge_rul.health.cells import iter_cells
 
-    cells = iter_cells(data, options.read_options(values), options.pack_options(values))
+    cells = iter_cells(
+        data, options.read_options(values), options.pack_options(values), needs_samples=False
+    )
     rows = (row for cell in cells for row in cell.cycles())
     if out:
         if Path(out).resolve() in [Path(path).resolve() for path in data]:
@@ -35,5 +37,5 @@ def cycles(data: tuple[str, ...], out: str | None, as_json: bool, **values: Any)
         for row in rows:
             output.emit(row)
     else:
-        keys = ("cell", "cycle", "discharge_ah", "charge_ah", "complete", "capacity_ah")
+        keys = ("cell", "cycle", "discharge_ah", "charge_ah", "complete", "capacity_ah", "withheld")
         output.table(keys, ([row[key] for key in keys] for row in rows))

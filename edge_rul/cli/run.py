@@ -21,6 +21,7 @@ from edge_rul.cli.run_settings import monitor_settings
 @click.option(
     "--state", required=True, type=click.Path(), help="The folder that keeps the pack's history."
 )
+@click.option("--past", type=click.Path(), help="A log or check-ups, to start a new state from.")
 @click.option("--duration-s", type=options.POSITIVE, help="Stop after this long.")
 @options.reading
 @options.as_json
@@ -32,6 +33,9 @@ def run(bundle: str, source: str | None, state: str, as_json: bool, **values: An
     from firmware_bridge.sources import bus_addresses
 
     several = bool(bus_addresses(source))
+
+    if several and values["past"]:
+        raise click.UsageError("--past is one pack's. Seed each state on its own first.")
 
     def show(estimate: "edge_rul.Estimate") -> None:
         if as_json:
@@ -53,6 +57,7 @@ def run(bundle: str, source: str | None, state: str, as_json: bool, **values: An
         options=options.read_options(values),
         stale_after_s=values["stale_after_s"],
         on_estimate=show,
+        past=values["past"],
     )
     with monitor, output.stopping_on_signals(monitor.stop):
         monitor.run(values["duration_s"])

@@ -84,7 +84,7 @@ def advance(state: Array, block: Array, start: int, steps: Array) -> tuple[int, 
         current_a, before_a = raw_a - s.offset_a, s.current_a - s.offset_a
         step_s = time_s - s.time_s
         first = np.isnan(step_s)
-        counted = not np.isnan(block[CHARGED, k])
+        counted = not (np.isnan(block[CHARGED, k]) or (block[GAP, k] > 0 and not labelled))
         gap = _is_gap(state, step_s, labelled) or block[GAP, k] > 0
         if 0 < step_s < _LONGEST_PAUSE_S:
             s.elapsed_s += step_s

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -59,6 +59,16 @@ class Cycle:
     elapsed_s: float
     samples_seen: int
     labelled: bool
+    flaw: str | None
+
+
+class Verdict(NamedTuple):
+    """Whether a discharge ran from full to empty, its net charge, why not, and all that it drew."""
+
+    complete: bool
+    swing_ah: float
+    flaw: str | None = None
+    discharge_ah: float = 0.0
 
 
 class CycleTracker:
@@ -85,7 +95,7 @@ class CycleTracker:
         self._cycle: int | None = None
         self._label_shift = self._samples_seen = 0
         # The verdict on a discharge that came before its cycle's charge.
-        self._early: tuple[bool, float] | None = None
+        self._early: Verdict | None = None
 
     @property
     def offset_a(self) -> float:
@@ -108,6 +118,8 @@ class CycleTracker:
                 start = stop
                 if event == counting.CHARGE_ENDED:
                     yield from self._end_charge()
+                    if self._early and self._state.phase == counting.DISCHARGING:
+                        yield from self._split_early()
                 elif event == counting.TURNED:
                     yield from self._turn()
                 elif event == counting.NEW_LABEL:
@@ -168,38 +180,61 @@ class CycleTracker:
             s.high_v = np.nan
         s.phase, s.has_charge, s.top_ah, s.gap_since_top = counting.CHARGING, 1, s.net_ah, 0
 
-    def _judge(self) -> tuple[bool, float]:
-        """Whether the discharge ran from full to empty, and its net charge."""
+    def _split_early(self) -> Iterator[Cycle]:
+        """A second discharge has begun under one cycle number, so the first is a cycle apart."""
+        assert self._early is not None
+        s, (complete, swing_ah, _, first_ah) = self._state, self._early
+        high_v, low_v, second_ah = s.high_v, s.low_v, s.discharged_ah - first_ah
+        # The charge between them goes with the first, unless that only emptied a new cell.
+        with_first = complete or swing_ah > 0.8 * s.charged_ah
+        s.discharged_ah = first_ah
+        yield self._close(s.charged_ah if with_first else 0.0)
+        self._label_shift += 1
+        s.discharged_ah, s.has_discharge, s.has_charge = second_ah, 1, not with_first
+        s.high_v, s.low_v = high_v, low_v
+
+    def _ends(self, swing_ah: float) -> tuple[bool, bool]:
+        """Whether the discharge began full and ended empty, by voltage and SOC alone."""
+        s = self._state
+        # A dip under a heavy load is not the bottom unless the discharge ends there.
+        empty = s.low_v <= _FULL_SWING * s.high_v and s.low_at_ah - s.valley_ah <= 0.05 * swing_ah
+        top_v = s.high_v / self._cells
+        if s.label_seen or not _CELL_TOPS_V[0] < top_v < _CELL_TOPS_V[-1]:
+            return not 0 < s.top_soc < 0.9, empty and not s.valley_soc > 0.15  # no gauge sends 0
+        # The cells' own voltages outrank a gauge, which may count against a stale setting.
+        is_lfp = top_v < _CELL_TOPS_V[1]
+        empty = empty and s.low_v / self._cells <= (_LFP_EMPTY_V if is_lfp else _EMPTY_V)
+        return (
+            is_lfp or top_v >= _FULL_V
+        ) and not 0 < s.top_soc < 0.6, empty and not s.valley_soc > 0.45
+
+    def _judge(self) -> Verdict:
         s = self._state
         swing_ah = float(s.top_ah - s.valley_ah) if s.has_discharge else 0.0
-        deep = swing_ah > 0 and s.low_v <= _FULL_SWING * s.high_v
-        # A dip under a heavy load is not the bottom unless the discharge ends there.
-        empty = deep and s.low_at_ah - s.valley_ah <= 0.05 * swing_ah
-        full = not (s.gap_since_top or 0 < s.top_soc < 0.9)  # a board with no gauge sends 0
-        if (
-            not s.label_seen
-            and _CELL_TOPS_V[0] < (top_v := s.high_v / self._cells) < _CELL_TOPS_V[-1]
-        ):
-            # The cells' own voltages outrank a gauge, which may count against a stale setting.
-            is_lfp = top_v < _CELL_TOPS_V[1]
-            empty = empty and s.low_v / self._cells <= (_LFP_EMPTY_V if is_lfp else _EMPTY_V)
-            empty = empty and not s.valley_soc > 0.45
-            full = not s.gap_since_top and (is_lfp or top_v >= _FULL_V) and not 0 < s.top_soc < 0.6
-        else:
-            empty = empty and not s.valley_soc > 0.15
+        full, empty = self._ends(swing_ah) if swing_ah > 0 else (False, False)
+        is_first = not (self._recent or s.has_charge)
         if self._recent:
             high_v, low_v, taper_a = np.sort(self._recent, axis=0).T  # NaN sorts last
             quarter = len(self._recent) // 4
             empty = empty and s.low_v <= max(1.1 * low_v[quarter], _SURELY_EMPTY * s.high_v)
-            full = full and s.high_v >= 0.98 * high_v[-1 - quarter]
+            # Never the highest alone, which may be one stray reading.
+            full = full and s.high_v >= 0.98 * high_v[-1 - max(quarter, len(high_v) > 1)]
             full = full and not s.taper_a > max(3 * taper_a[quarter], 0.1 * s.peak_a)
-        else:
-            full = full and bool(s.has_charge)
-        if deep:
-            self._recent.append([float(s.high_v), float(s.low_v), float(s.taper_a)])
+        if swing_ah > 0 and s.low_v <= _FULL_SWING * s.high_v:
+            # A new cell's first voltage says nothing of where its charges will end.
+            self._recent.append(
+                [0.0 if is_first else float(s.high_v), float(s.low_v), float(s.taper_a)]
+            )
         self._balance(empty)
         s.largest_swing_ah = max(0.99 * s.largest_swing_ah, swing_ah)
-        return bool(empty and full), swing_ah
+        flaws = {
+            "the log has a gap": s.gap_since_top,
+            "the discharge did not end empty": not empty,
+            "no charge came before the discharge": is_first,
+            "the discharge did not begin full": not full,
+        }
+        flaw = next((words for words, holds in flaws.items() if holds), None)
+        return Verdict(flaw is None, swing_ah, flaw, float(s.discharged_ah))
 
     def _balance(self, empty: bool) -> None:
         """From empty to empty, whatever charge the sensor has counted is its own error."""
@@ -219,7 +254,7 @@ class CycleTracker:
 
     def _close(self, charge_ah: float) -> Cycle:
         s = self._state
-        complete, swing_ah = self._early or self._judge()
+        complete, swing_ah, flaw, _ = self._early or self._judge()
         number = 1 if self._cycle is None else self._cycle + 1
         if s.label_seen:
             number = max(int(s.label) + self._label_shift, 0 if self._cycle is None else number)
@@ -233,6 +268,7 @@ class CycleTracker:
             float(s.elapsed_s),
             self._samples_seen,
             bool(s.label_seen),
+            flaw,
         )
         s.reported_s = s.elapsed_s
         self._cycle, self._early = number, None
@@ -264,4 +300,4 @@ class CycleTracker:
         self._last_empty = snapshot["last_empty"]
         self._cycle = snapshot["cycle"]
         self._label_shift = snapshot["label_shift"]
-        self._early = snapshot["early"]
+        self._early = snapshot["early"] and Verdict(*snapshot["early"])

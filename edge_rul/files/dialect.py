@@ -9,6 +9,10 @@ from itertools import chain, islice
 from typing import IO
 
 from edge_rul.errors import EdgeRulError
+from edge_rul.files.columnar import TextBlock
+from edge_rul.files.formats import sensor_history
+from edge_rul.files.formats.layouts import LAYOUTS
+from edge_rul.files.notes import Guess
 from edge_rul.files.options import MAX_FILE_BYTES, MAX_LINE_CHARS, ReadOptions
 from edge_rul.files.table import HEADER_SEARCH_ROWS, Table, find_header, table_from_rows
 
@@ -19,8 +23,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_BLOCK_CHARS = 2**18
-# Surrogates are how bytes that are not UTF-8 arrive; see `_lines`.
+_FIRST_BLOCK_CHARS, _BLOCK_CHARS = 2**18, 2**21
+# Surrogates are how bytes that are not UTF-8 arrive; see `_blocks`.
 _NOT_UTF8 = re.compile("[\udc80-\udcff]+")
 
 
@@ -44,24 +48,37 @@ def _as_windows(match: re.Match[str]) -> str:
     return match[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace")
 
 
-def _lines(name: str, text: IO[str], notes: list[str]) -> Iterator[list[str]]:
-    note = "not UTF-8: read as Windows-1252 (for another code page, give --encoding)"
-    rest, count, size = "", 0, 0
-    while block := text.read(_BLOCK_CHARS):
+def _blocks(name: str, text: IO[str], notes: list[str]) -> Iterator[str]:
+    """Whole lines. A quoted field that spans several is kept in one block."""
+    note = Guess("not UTF-8: read as Windows-1252 (for another code page, give --encoding)")
+    rest, size = "", 0
+    while block := text.read(_BLOCK_CHARS if size else _FIRST_BLOCK_CHARS):
         if not block.isascii() and _NOT_UTF8.search(block):
             block = _NOT_UTF8.sub(_as_windows, block)
             notes += [note] * (note not in notes)
-        *lines, rest = (rest + block.replace("\0", "").replace("\x1a", "")).split("\n")
-        count += len(lines)
         size += len(block)
-        if len(rest) > MAX_LINE_CHARS:
+        block = rest + block.replace("\0", "").replace("\x1a", "")
+        end = block.rfind("\n") + 1
+        if (
+            '"' in block
+            and block.count('"', 0, end) % 2
+            and len(block) - block.rfind('"', 0, end) < 9999
+        ):
+            end = block.rfind("\n", 0, block.rfind('"', 0, end)) + 1
+        if len(rest := block[end:]) > MAX_LINE_CHARS:
             raise EdgeRulError(
-                f"{name}, line {count + 1}: over {MAX_LINE_CHARS:,} characters. Is this a table?"
+                f"{name}: a line has over {MAX_LINE_CHARS:,} characters. Is this a table?"
             )
         if size > MAX_FILE_BYTES:
             raise EdgeRulError(f"{name} unpacks to over {MAX_FILE_BYTES >> 30} GiB. Split it.")
-        yield lines
-    yield [rest]
+        if end:
+            yield block[:end]
+    if rest:
+        yield rest
+
+
+def _lines_of(block: str) -> list[str]:
+    return block.removesuffix("\n").split("\n")
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -93,12 +110,21 @@ def read_text(name: str, stream: IO[bytes], options: ReadOptions) -> Table:
         text = io.TextIOWrapper(stream, encoding, errors)
     except LookupError as error:
         raise EdgeRulError(f"--encoding {encoding}: unknown. Try cp1252 or gbk.") from error
-    lines = chain.from_iterable(_lines(name, text, notes))
-    head = [line.removeprefix("\ufeff") for line in islice(lines, HEADER_SEARCH_ROWS)]
+    blocks, first = _blocks(name, text, notes), list[str]()
+    while len(first) < HEADER_SEARCH_ROWS and (block := next(blocks, None)) is not None:
+        first += _lines_of(block.replace("\ufeff", ""))
+    lines: Iterator[str] = iter(first)
+    if layout := next((own for own in LAYOUTS if own.fits(first[:HEADER_SEARCH_ROWS])), None):
+        lines = layout.flatten(chain(first, chain.from_iterable(map(_lines_of, blocks))))
+        blocks = iter(())
+    head = list(islice(lines, HEADER_SEARCH_ROWS))
+    long_form = None
     ranking = {}
     for delimiter in _DELIMITERS:
         rows = [_split(line, delimiter) for line in head]
         score, index = find_header(rows, options)
+        if (own_row := sensor_history.header_row(rows)) is not None:
+            score, index, long_form = 99, own_row, own_row
         fitting = sum(len(row) == len(rows[index]) > 1 for row in rows[index + 1 :])
         ranking[delimiter] = (score * (fitting > 0 or delimiter != " "), fitting, index)
     delimiter = max(ranking, key=lambda d: ranking[d][:2])
@@ -106,6 +132,8 @@ def read_text(name: str, stream: IO[bytes], options: ReadOptions) -> Table:
     below = ranking[delimiter][2] + 1
     rows_above = [_split(line, delimiter) for line in head[:below]]
     body = _rows(name, chain(head[below:], lines), delimiter)
-    table = table_from_rows(name, "text", chain(rows_above, body), options, notes)
+    rest = (TextBlock(b, delimiter, lambda own: _rows(name, iter(own), delimiter)) for b in blocks)
+    kind = layout.name if layout else "text"
+    table = table_from_rows(name, kind, chain(rows_above, body), options, notes, rest, long_form)
     table.delimiter = delimiter
-    return table
+    return table if long_form is None else sensor_history.pivoted(table, options)

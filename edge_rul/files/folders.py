@@ -101,9 +101,13 @@ def read_log(
     return chosen[0].cell, chosen[0].data
 
 
+def as_paths(paths: Paths) -> list[Path]:
+    return [Path(paths)] if isinstance(paths, str | os.PathLike) else [Path(p) for p in paths]
+
+
 def read_data(paths: Paths, options: ReadOptions | None = None) -> Iterator[CellData]:
     """Every cell in the files and folders, each under a name of its own."""
-    listed = [Path(paths)] if isinstance(paths, str | os.PathLike) else [Path(p) for p in paths]
+    listed = as_paths(paths)
     seen: dict[str, str] = {}
     for cell in _read_all(listed, options or ReadOptions()):
         file = cell.reports[0].file

@@ -6,6 +6,7 @@ import numpy as np
 
 from edge_rul.arrays import Array
 from edge_rul.errors import EdgeRulError
+from edge_rul.files.notes import Loss
 from edge_rul.files.options import MAX_CYCLE
 from edge_rul.files.parsing import Parsed
 from edge_rul.history import CHANNELS, UNSTATED, USE, USED, History, Start, chemistry_of
@@ -88,7 +89,7 @@ def _in_order(parsed: Parsed, cell: str, rows: Array, clocks: list[str]) -> Arra
             "or, if the file holds several cells, name their column with --column cell=HEADER."
         )
     if same.any():
-        parsed.table.notes.append(f"{cell}: dropped {same.sum()} repeated rows")
+        parsed.table.notes.append(Loss(f"{cell}: dropped {same.sum()} repeated rows"))
     return np.delete(rows, again[same] + 1)
 
 

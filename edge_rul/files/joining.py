@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from edge_rul.errors import EdgeRulError
+from edge_rul.files.notes import Guess, Loss
 from edge_rul.files.one_file import CellData
 from edge_rul.samples import Samples
 
@@ -27,7 +28,7 @@ def drop_repeats(parts: list[CellData]) -> list[CellData]:
         for other in kept:
             theirs = _samples(other)[: len(ours)]
             if all(np.array_equal(vars(ours)[n], vars(theirs)[n]) for n in ("time_s", "voltage_v")):
-                part.reports[0].notes.append(f"dropped: it repeats {other.reports[0].file}")
+                part.reports[0].notes.append(Loss(f"dropped: it repeats {other.reports[0].file}"))
                 other.reports = other.reports + part.reports
                 break
         else:
@@ -87,5 +88,7 @@ def join(cell: str, parts: list[CellData]) -> CellData:
             last_cycle = log.cycle[-1]
     reports = [report for _, part in schedule for report in part.reports]
     order = "time" if schedules else "name, as they have no dates"
-    reports[0].notes.append(f"joined {len(parts)} files as cell {cell!r}, in order of {order}")
+    reports[0].notes.append(
+        Guess(f"joined {len(parts)} files as cell {cell!r}, in order of {order}")
+    )
     return CellData(cell, Samples.joined(logs), reports)

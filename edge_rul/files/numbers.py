@@ -9,7 +9,25 @@ import numpy as np
 from edge_rul.arrays import Array
 from edge_rul.errors import EdgeRulError
 
-MISSING = frozenset(("", "nan", "na", "n/a", "#n/a", "null", "none", "nat", "-", "--"))
+MISSING = frozenset(
+    (
+        "",
+        "nan",
+        "na",
+        "n/a",
+        "#n/a",
+        "null",
+        "none",
+        "nat",
+        "-",
+        "--",
+        "---",
+        "unavailable",
+        "unknown",
+        "undefined",
+    )
+)
+_WITH_UNIT = re.compile(r"(.*[\d.,])°?([a-zµμ%]+)", re.IGNORECASE)
 _OTHER_MARK = {".": ",", ",": "."}
 _SPACES = str.maketrans({"\u2212": "-", **dict.fromkeys(" \u00a0\u202f\t'’")})
 _GROUPED = {
@@ -23,6 +41,7 @@ def _evidence(values: Iterable[str]) -> tuple[str | None, dict[str, str]]:
     """The mark that a value proves, or else an example with each mark. 1,234 proves nothing."""
     unsure: dict[str, str] = {}
     for text in (value.translate(_SPACES) for value in values if "," in value or "." in value):
+        text = match[1] if (match := _WITH_UNIT.fullmatch(text)) else text
         marks = [m for m in _OTHER_MARK if _PLAIN[m].fullmatch(text) or _GROUPED[m].fullmatch(text)]
         if len(marks) == 1:
             return marks[0], {}
@@ -48,10 +67,18 @@ def decimal_marks(
     return {column: mark or usual for column, (mark, _) in found.items()}
 
 
-def _number(text: str, mark: str) -> float:
+def holds_numbers(values: Any) -> bool:
+    """Whether most of a column's first values have the shape of a number or a time."""
+    texts = [t for v in values[:200] if (t := str(v).strip()).casefold() not in MISSING]
+    return 2 * sum(bool(re.match(r"[-+−]?[.,]?\d", text)) for text in texts) >= len(texts)
+
+
+def _number(text: str, mark: str, units: Mapping[str, float]) -> float:
     text = text.translate(_SPACES)
     if text.casefold() in MISSING:
         return np.nan
+    if (match := _WITH_UNIT.fullmatch(text)) and (scale := units.get(match[2].casefold())):
+        return scale * _number(match[1], mark, {})
     if _OTHER_MARK[mark] in text:
         if not _GROUPED[mark].fullmatch(text):
             raise ValueError(text)
@@ -59,8 +86,18 @@ def _number(text: str, mark: str) -> float:
     return float(text.replace(",", "."))
 
 
-def parse_numbers(values: Any, mark: str, place: str, lines: Sequence[int]) -> Array:
-    """Floats, with NaN for missing values. `place` names the column, with {} for the line."""
+def parse_numbers(
+    values: Any,
+    mark: str,
+    place: str,
+    lines: Sequence[int],
+    units: Mapping[str, float] | None = None,
+) -> Array:
+    """Floats, with NaN for missing values. `place` names the column, with {} for the line.
+
+    Args:
+        units: Those that a value may carry, as Grafana writes them, each with its scale.
+    """
     numbers: Array | None = None
     if isinstance(values, np.ndarray):
         numbers = values.astype(np.float64)
@@ -76,7 +113,7 @@ def parse_numbers(values: Any, mark: str, place: str, lines: Sequence[int]) -> A
         numbers = np.empty(len(values))
         for index, text in enumerate(values):
             try:
-                numbers[index] = np.inf if "_" in text else _number(text, mark)
+                numbers[index] = np.inf if "_" in text else _number(text, mark, units or {})
             except ValueError:
                 numbers[index] = np.inf
     if len(bad := np.flatnonzero(np.abs(numbers) > 1e30)):

@@ -1,7 +1,7 @@
 """One file as the cells that it holds."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -40,7 +40,7 @@ class CellData:
     starts_s: dict[str, float] = field(default_factory=dict)
 
 
-def _file_cell(path: Path) -> str:
+def file_cell(path: Path) -> str:
     name = re.sub(r"\.gz$", "", path.name, flags=re.IGNORECASE)
     return re.sub(r"(\.bdf)?\.([a-z]\w{1,6}|\d{3})$", "", name, flags=re.IGNORECASE) or name
 
@@ -48,11 +48,12 @@ def _file_cell(path: Path) -> str:
 def read_file(path: Path, options: ReadOptions) -> list[CellData]:
     check_options(options)
     with open_table(path, options) as table:
+        options = replace(options, columns={}, time_format=None) if table.is_resolved else options
         parsed = parse(table, options)
     headers = {name: column.header for name, column in parsed.columns.items()}
     report = FileReport(str(path), table.format, len(parsed.lines), headers, table.notes)
     named = "cell" in parsed.values or table.cell is not None
-    groups: dict[str, np.ndarray | None] = {table.cell or _file_cell(path): None}
+    groups: dict[str, np.ndarray | None] = {table.cell or file_cell(path): None}
     if "cell" in parsed.values:
         codes = parsed.values.pop("cell")
         order = np.argsort(codes, kind="stable")

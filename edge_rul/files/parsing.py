@@ -1,8 +1,9 @@
 """A table's recognised columns, parsed into arrays in our units."""
 
+import re
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Any
 
@@ -10,8 +11,8 @@ import numpy as np
 
 from edge_rul.arrays import Array
 from edge_rul.errors import EdgeRulError
-from edge_rul.files.columns import Column, recognise
-from edge_rul.files.numbers import decimal_marks, parse_numbers
+from edge_rul.files.columns import Column, recognise, units_of
+from edge_rul.files.numbers import decimal_marks, holds_numbers, parse_numbers
 from edge_rul.files.options import ReadOptions
 from edge_rul.files.table import Chunk, Table
 from edge_rul.files.times import TimeParser
@@ -37,7 +38,8 @@ _TABLE_USES = (
     *(*_CLOCKS, *_COUNTERS, *CHANNELS, *USE),
 )
 _TEXT_FIELDS = ("cell", "step", "state", "complete", "group", "chemistry", "age_known")
-_EXACT_FIELDS = ("time_s", "current_a", *_COUNTERS)
+_MIDNIGHT = " 00:00:00"
+_EXACT_FIELDS = ("capacity_ah", "time_s", "current_a", *_COUNTERS)
 
 
 class UnknownColumnsError(EdgeRulError):
@@ -55,6 +57,7 @@ class Parsed:
     labels: dict[str, dict[str, int]] = field(default_factory=dict)
     starts_s: dict[str, float] = field(default_factory=dict)
     lines: Array = field(default_factory=lambda: np.empty(0, np.int32))
+    dated_span: tuple[int, float] | None = None  # so many first rows took that long by their dates
 
     def place(self, name: str, row: int | None = None) -> str:
         line = "{}" if row is None else self.lines[row]
@@ -75,8 +78,35 @@ def _lacks(found: dict[str, list[Column]], needs: Sequence[str]) -> list[str]:
     return [name for name in needs if not found.keys() & serves.get(name, (name,))]
 
 
-def _find(table: Table, options: ReadOptions) -> dict[str, list[Column]]:
-    found = recognise(table.headers, options)
+def _is_unfit(name: str, values: Any) -> bool:
+    """A header can mislead: a serial number is no voltage, and a test's number no time."""
+    if not holds_numbers(values):
+        return name != "time_s" or not _is_clock_text(values)
+    first = {str(value).strip() for value in values[:2000]}
+    return (
+        len(values) > 20
+        and len(first) == 1
+        and (name == "time_s" or (name == "voltage_v" and first <= {"0", "0.0"}))
+    )
+
+
+def _find(table: Table, options: ReadOptions, chunk: Chunk | None) -> dict[str, list[Column]]:
+    found, unfit = recognise(table.headers, options), set[int]()
+    while chunk and (
+        more := {
+            column.index
+            for name in set(_LOG_NEEDS) - options.columns.keys()
+            for column in found.get(name, ())
+            if _is_unfit(name, chunk.columns[column.index])
+        }
+    ):
+        others = recognise(table.headers, options, unfit := unfit | more)
+        if any(
+            name in found and name not in others and (name != "time_s" or "date" not in others)
+            for name in _LOG_NEEDS
+        ):
+            break  # with no other candidate, parsing it names the line and the value
+        found = others
     for name in options.columns.keys() - found.keys():
         raise EdgeRulError(
             f"{table.name}: no column {options.columns[name]!r}. Found {_seen(table)}. "
@@ -107,7 +137,9 @@ def _choose(
     is_log = not _lacks(found, _LOG_NEEDS) and not per_cycle
     if is_log:
         wanted = [*_LOG_NEEDS, *_LOG_USES, "date", *(n for n in found if n.startswith("cell_"))]
-        wanted += _COUNTERS if all(name in found for name in _COUNTERS) else ()
+        has_both = all(name in found for name in _COUNTERS)
+        is_one_sided = any(name in found for name in _COUNTERS)
+        wanted += _COUNTERS if has_both else () if is_one_sided else ["capacity_ah"]
     else:
         if "current_a" in found and "voltage_v" in found and not per_cycle:
             raise EdgeRulError(
@@ -119,7 +151,8 @@ def _choose(
         if len(found.get(name, ())) > 1:
             raise EdgeRulError(
                 f"{table.name}: {' and '.join(repr(c.header) for c in found[name])} could each be "
-                f"{name}. Choose with --column {name}=HEADER, or rename one."
+                f"{name}. Choose with --column {name}=HEADER, or by its place, as in "
+                f"--column '{name}=#{found[name][0].index + 1}'."
             )
     return is_log, {name: found[name][0] for name in wanted if name in found}
 
@@ -129,33 +162,48 @@ def _is_clock_text(values: Any) -> bool:
     return ":" in first or first.count("/") == 2 or first[1:].count("-") == 2
 
 
-def _starts_s(values: Any, column: Column, options: ReadOptions) -> dict[str, float]:
-    """The first date under each possible format. Dates only order files, so none is fine too."""
+def _cell_units(name: str, column: Column) -> dict[str, float]:
+    return {unit: scale / (column.scale or 1) for unit, scale in units_of(name).items()}
+
+
+def _are_days_and_hours(days: Any, hours: Any) -> bool:
+    """A date alone, beside a time of day. A workbook writes a bare date as its midnight."""
+    are_days = all(isinstance(d, str) and ":" not in d.removesuffix(_MIDNIGHT) for d in days[:200])
+    return are_days and all(re.match(r"\s*([01]?\d|2[0-3]):|$", str(text)) for text in hours[:200])
+
+
+def _ends_s(values: Any, column: Column, options: ReadOptions) -> dict[str, tuple[float, float]]:
+    """The first and last date under each possible format. Unreadable dates are no error."""
     ends: Sequence[Any] = [values[0], values[-1]]
     with suppress(ValueError, TypeError):
-        number = float(ends[0]) * (column.scale or 1)
-        # Spreadsheets count days from 1899, and some loggers milliseconds.
-        return {
-            "": (number - 25569) * 86400
-            if number < 1e5
-            else number / (1000 if number > 1e11 else 1)
-        }
+        first, last = (float(end) * (column.scale or 1) for end in ends)
+        if first < 1e5:  # spreadsheets count days from 1899
+            return {"": ((first - 25569) * 86400, (last - 25569) * 86400)}
+        per_s = 1000 if first > 1e11 else 1
+        return {"": (first / per_s, last / per_s)}
     for given in dict.fromkeys((options.time_format, None)):
         with suppress(EdgeRulError):
             parser = TimeParser("", given)
             parser.add(ends, [0, 0])
             dates = {f: s for f, s in parser.readings().items() if f != "duration" and s[0] <= s[1]}
-            return {form.split()[0]: float(seconds[0]) for form, seconds in dates.items()}
+            return {form.split()[0]: (float(s[0]), float(s[1])) for form, s in dates.items()}
     return {}
 
 
-def parse(table: Table, options: ReadOptions) -> Parsed:
-    found = _find(table, options)
+def parse(table: Table, options: ReadOptions, like: Parsed | None = None) -> Parsed:
+    """`like` is the part of the same table before this one, whose choices hold."""
+    _find(table, options, None)
     if (first := next(table.chunks, None)) is None:
         raise EdgeRulError(f"{table.name} has a header but no whole rows. Export it again.")
-    is_log, columns = _choose(table, found, first)
+    is_log, columns = (
+        (like.is_log, dict(like.columns))
+        if like
+        else _choose(table, _find(table, options, first), first)
+    )
     parsed = Parsed(table, is_log, columns)
     raw = {name: first.columns[column.index] for name, column in columns.items()}
+    if is_log and "capacity_ah" in raw and not holds_numbers(raw["capacity_ah"]):
+        del columns["capacity_ah"]
     names = [name for name in columns if name != "date"]
     clock = None
     if is_log and (
@@ -163,19 +211,41 @@ def parse(table: Table, options: ReadOptions) -> Parsed:
     ):
         clock = TimeParser(parsed.place("time_s"), options.time_format)
         names.remove("time_s")
-    if "date" in raw:
-        parsed.starts_s = _starts_s(raw["date"], columns["date"], options)
+    has_days_apart = bool(
+        clock and "date" in raw and _are_days_and_hours(raw["date"], raw["time_s"])
+    )
+    if "date" in raw and not has_days_apart:
+        ends_s = _ends_s(raw["date"], columns["date"], options)
+        parsed.starts_s = {form: first_s for form, (first_s, _) in ends_s.items()}
+        spans_s = [last_s - first_s for first_s, last_s in ends_s.values()]
+        parsed.dated_span = (len(first.lines), min(spans_s)) if spans_s else None
     texts = {
         n: raw[n] for n in names if n not in _TEXT_FIELDS and not isinstance(raw[n], np.ndarray)
     }
-    marks = {} if options.decimal else decimal_marks(table.name, texts, table.delimiter)
+    marks = {name: table.wanted.get(columns[name].index) or "." for name in names}
+    if not like:
+        marks = {} if options.decimal else decimal_marks(table.name, texts, table.delimiter)
 
+    table.wanted.update({column.index: None for column in columns.values()})
+    numeric = (name for name in names if name not in _TEXT_FIELDS)
+    table.wanted.update({columns[n].index: marks.get(n, options.decimal or ".") for n in numeric})
     parts: dict[str, list[Array]] = {name: [] for name in names}
     lines = []
     for chunk in chain([first], table.chunks):
-        lines.append(np.array(chunk.lines, np.int32))
+        own = chunk.lines
+        lines.append(
+            np.arange(own.start, own.stop, dtype=np.int32)
+            if isinstance(own, range)
+            else np.array(own, np.int32)
+        )
         if clock:
-            clock.add(chunk.columns[columns["time_s"].index], chunk.lines)
+            stamps = chunk.columns[columns["time_s"].index]
+            if has_days_apart:
+                days = chunk.columns[columns["date"].index]
+                stamps = [
+                    f"{d.removesuffix(_MIDNIGHT)} {t}" for d, t in zip(days, stamps, strict=True)
+                ]
+            clock.add(stamps, chunk.lines)
         for name in names:
             values = chunk.columns[columns[name].index]
             if name in _TEXT_FIELDS:
@@ -189,7 +259,11 @@ def parse(table: Table, options: ReadOptions) -> Parsed:
                 parts[name].append(np.array([codes.get(v, blank) for v in values], np.int32))
                 continue
             numbers = parse_numbers(
-                values, marks.get(name, options.decimal or "."), parsed.place(name), chunk.lines
+                values,
+                marks.get(name, options.decimal or "."),
+                parsed.place(name),
+                chunk.lines,
+                _cell_units(name, columns[name]),
             )
             numbers *= columns[name].scale or 1
             # Single precision is finer than any sensor, and halves a long log's memory.
@@ -198,8 +272,9 @@ def parse(table: Table, options: ReadOptions) -> Parsed:
     parsed.lines = np.concatenate(lines)
     parsed.values = {name: np.concatenate(parts.pop(name)) for name in names}
     if clock:
+        columns["time_s"] = replace(columns["time_s"], scale=1.0)
         parsed.values["time_s"] = clock.seconds()
-        if "date" not in raw:
+        if "date" not in raw or has_days_apart:
             dates = clock.readings().items()
             parsed.starts_s = {
                 f.split()[0]: float(np.nanmin(s)) for f, s in dates if f != "duration"

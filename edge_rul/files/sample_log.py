@@ -1,13 +1,19 @@
 """Parsed columns of a sample log as clean samples: units, sign and counters settled here."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from edge_rul.arrays import Array
 from edge_rul.errors import EdgeRulError
+from edge_rul.files.counters import UNITS, hold_each_current, reconcile, trapezoids_ah
+from edge_rul.files.formats import sensor_history
+from edge_rul.files.notes import Guess, Loss
 from edge_rul.files.options import MAX_CYCLE, ReadOptions
 from edge_rul.files.parsing import Parsed
 from edge_rul.files.row_order import row_order, steady_clock
 from edge_rul.files.times import looks_packed
+from edge_rul.history import carried_forward
 from edge_rul.samples import Samples
 from firmware_bridge.reading import CELL_RANGE_V, MAX_CURRENT_A, MAX_PACK_V
 
@@ -18,6 +24,32 @@ _Values = dict[str, Array]
 def _select(values: _Values, rows: Array) -> None:
     for name in values:
         values[name] = values[name][rows]
+
+
+def _check_time_unit(parsed: Parsed, values: _Values) -> None:
+    """A time with no unit is taken for seconds, unless the dates beside it say otherwise."""
+    column = parsed.columns["time_s"]
+    if parsed.dated_span and column.scale is None and len(values["time_s"]) == len(parsed.lines):
+        rows, span_s = parsed.dated_span
+        own = values["time_s"][rows - 1] - values["time_s"][0]
+        for unit, scale in UNITS["time_s"].items():
+            if span_s > 30 and own > 0 and abs(span_s / own / scale - 1) < 0.1:
+                values["time_s"] *= scale
+                parsed.columns["time_s"] = replace(column, scale=scale)
+                parsed.table.notes.append(
+                    Guess(f"read {column.header!r} in {unit}, as its dates show")
+                )
+
+
+def _hold_sparse_values(parsed: Parsed, values: _Values) -> None:
+    """Series that were joined by time each fill only their own rows."""
+    has_v, has_a = (~np.isnan(values[name]) for name in ("voltage_v", "current_a"))
+    if np.sum(has_v & has_a) < 0.5 * min(has_v.sum(), has_a.sum()):
+        for name in set(values) - {"time_s", "after_gap"}:
+            values[name] = carried_forward(values[name])
+        parsed.table.notes.append(
+            "voltage and current have rows of their own: held each until its next"
+        )
 
 
 def _drop_unread(parsed: Parsed, values: _Values) -> None:
@@ -34,17 +66,11 @@ def _drop_unread(parsed: Parsed, values: _Values) -> None:
         raise EdgeRulError(f"{parsed.table.name}: no row has a time, a voltage and a current.")
     if not read.all():
         parsed.table.notes.append(
-            f"dropped {np.count_nonzero(~read)} rows with no reading of time, voltage or current"
+            Loss(
+                f"dropped {np.count_nonzero(~read)} rows with no reading of time, voltage or current"
+            )
         )
         _select(values, read)
-
-
-def _rises(counter_ah: Array) -> Array:
-    """A counter's rise per sample, whether it runs on or restarts."""
-    rises_ah = np.diff(counter_ah, prepend=counter_ah[0])
-    restarted = (rises_ah < 0) & (counter_ah < -rises_ah)
-    rises_ah[restarted] = counter_ah[restarted]
-    return np.maximum(np.nan_to_num(rises_ah, copy=False), 0, out=rises_ah)
 
 
 def _settle_sign(parsed: Parsed, values: _Values, options: ReadOptions) -> None:
@@ -75,7 +101,7 @@ def _settle_sign(parsed: Parsed, values: _Values, options: ReadOptions) -> None:
                 f"{parsed.table.name}, column {parsed.columns['current_a'].header!r}: {finding}. "
                 "If positive current discharges, add --current-sign discharge."
             )
-        notes.append(finding)
+        notes.append(Guess(finding))
     elif large.sum() >= 6 and current_a.min() >= 0 and options.current_sign is None:
         if np.mean(steps_a[large] * steps_v[large] < 0) > 0.3:
             raise EdgeRulError(
@@ -84,25 +110,9 @@ def _settle_sign(parsed: Parsed, values: _Values, options: ReadOptions) -> None:
             )
 
 
-def _trapezoids_ah(samples: Samples) -> Array:
-    mean_a = (samples.current_a[1:] + samples.current_a[:-1]) / 2
-    return np.concatenate([[0.0], mean_a * np.diff(samples.time_s) / 3600])
-
-
-def _use_counters(samples: Samples, values: _Values, notes: list[str]) -> None:
-    charged_ah, discharged_ah = (
-        _rises(np.abs(values.pop(n))) for n in ("charge_ah", "discharge_ah")
-    )
-    counted_ah = charged_ah.sum() + discharged_ah.sum()
-    if counted_ah / 3 <= np.abs(_trapezoids_ah(samples)).sum() <= counted_ah * 3:
-        samples.charged_ah, samples.discharged_ah = charged_ah, discharged_ah
-    else:
-        notes.append("its capacity counters disagree with its current (units?): used the current")
-
-
 def _count_to_cutoff(samples: Samples, discharging: Array, cutoff_v: float) -> None:
     """Counts each discharge up to its first sample under the cut-off, as NASA does."""
-    steps_ah = _trapezoids_ah(samples)
+    steps_ah = trapezoids_ah(samples)
     if samples.charged_ah is not None and samples.discharged_ah is not None:
         steps_ah = samples.charged_ah - samples.discharged_ah
     starts = discharging & ~np.concatenate([[False], discharging[:-1]])
@@ -135,6 +145,8 @@ def to_samples(parsed: Parsed, values: _Values, options: ReadOptions) -> Samples
     if "cycle" in values:
         cycle = _cycle_numbers(parsed, values.pop("cycle"))
         values.update({} if cycle is None else {"cycle": cycle})
+    _check_time_unit(parsed, values)
+    _hold_sparse_values(parsed, values)
     _drop_unread(parsed, values)
     if not parsed.starts_s and looks_packed(values["time_s"]):
         raise EdgeRulError(
@@ -165,6 +177,11 @@ def to_samples(parsed: Parsed, values: _Values, options: ReadOptions) -> Samples
         },
     )
     if samples.soc is not None:
+        if (
+            parsed.columns["soc"].scale is None
+            and np.mean((samples.soc > 65535) & (samples.soc <= 1e6)) > 0.3
+        ):
+            samples.soc /= 1e6  # as LeafSpy logs it
         if parsed.columns["soc"].scale is None and np.any(
             (samples.soc > 1.5) & (samples.soc <= 100)
         ):
@@ -172,11 +189,13 @@ def to_samples(parsed: Parsed, values: _Values, options: ReadOptions) -> Samples
         samples.soc[(samples.soc < 0) | (samples.soc > 1.05)] = np.nan
     if names := sorted((n for n in values if n.startswith("cell_")), key=lambda n: int(n[5:-2])):
         cells_v = np.stack([values.pop(name) for name in names], axis=1)
-        cells_v[(cells_v > 1000) & (cells_v < 5000)] /= 1000  # no cell has a thousand volts
-        cells_v[(cells_v < CELL_RANGE_V[0]) | (cells_v > CELL_RANGE_V[1])] = np.nan
+        if not CELL_RANGE_V[0] <= cells_v.min() <= cells_v.max() <= CELL_RANGE_V[1]:
+            cells_v[(cells_v > 1000) & (cells_v < 5000)] /= 1000  # no cell has a thousand volts
+            cells_v[(cells_v < CELL_RANGE_V[0]) | (cells_v > CELL_RANGE_V[1])] = np.nan
         samples.cell_voltages_v = cells_v
-    if "charge_ah" in values:
-        _use_counters(samples, values, table.notes)
+    if table.format == sensor_history.FORMAT:
+        hold_each_current(samples)
+    reconcile(parsed, samples, values)
     nasa_step = parsed.labels.get("step", {}).get("discharge") if table.format == "NASA" else None
     if nasa_step is not None:
         cutoff_v = NASA_CUTOFF_V if options.cutoff_v is None else options.cutoff_v

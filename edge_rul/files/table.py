@@ -2,28 +2,39 @@
 
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from itertools import chain, islice
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from edge_rul.errors import EdgeRulError
 from edge_rul.files.columns import is_unit, recognise, with_unit
+from edge_rul.files.notes import Loss
 from edge_rul.files.options import MAX_ROWS, ReadOptions
 
 HEADER_SEARCH_ROWS = 400
 _CHUNK_FIELDS = 100_000
-_SUMMARIES = {
+SUMMARIES = {
     spelling
     for word in ("Total", "Totals", "Sum", "Mean", "Average", "Grand Total")
     for spelling in (word, word.lower(), word.upper(), f"{word}:")
 }
+_COMMENTS = ("# ", "#group", "#datatype", "#default")  # the last three are InfluxDB's
 _NUMBER = re.compile(r"\s*[-+]?[\d.,]+(?:[eE][-+]?\d+)?\s*")
 
 
 class Chunk(NamedTuple):
     lines: Sequence[int]
     columns: Sequence[Any]  # each a sequence of text, or an array of numbers
+
+
+class Block(Protocol):
+    """Whole lines of a long file."""
+
+    def columns(self, width: int, wanted: dict[int, str | None]) -> Chunk | None:
+        """None unless every line is a regular row."""
+
+    def rows(self) -> Iterator[list[str]]: ...
 
 
 @dataclass
@@ -36,6 +47,10 @@ class Table:
     delimiter: str = ""
     cell: str | None = None  # where the file itself names its cell
     preamble: str = ""
+    # Once its reader knows them: each wanted column's decimal mark, or None for text. With that,
+    # a source may yield numbers in place of text.
+    wanted: dict[int, str | None] = field(default_factory=dict)
+    is_resolved: bool = False  # its headers are our names, with `--column` already applied
 
 
 def header_score(row: Sequence[str], options: ReadOptions) -> int:
@@ -43,7 +58,8 @@ def header_score(row: Sequence[str], options: ReadOptions) -> int:
     if len(row) < 2 or len(row) > 5000:
         return 0
     words = [text for text in row if text and not _NUMBER.fullmatch(text)]
-    return len(recognise(words, options)) if 2 * len(words) > sum(map(bool, row)) else 0
+    by_name = replace(options, columns={k: v for k, v in options.columns.items() if v[:1] != "#"})
+    return len(recognise(words, by_name)) if 2 * len(words) > sum(map(bool, row)) else 0
 
 
 def find_header(rows: Sequence[Sequence[str]], options: ReadOptions) -> tuple[int, int]:
@@ -56,14 +72,20 @@ def find_header(rows: Sequence[Sequence[str]], options: ReadOptions) -> tuple[in
 
 
 def table_from_rows(
-    name: str, kind: str, rows: Iterable[list[str]], options: ReadOptions, notes: list[str]
+    name: str,
+    kind: str,
+    rows: Iterable[list[str]],
+    options: ReadOptions,
+    notes: list[str],
+    blocks: Iterable[Block] = (),
+    header_row: int | None = None,
 ) -> Table:
-    """Finds the header among the first rows, and chunks what follows."""
+    """Finds the header among the first rows, and chunks what follows, and then the `blocks`."""
     rows = iter(rows)
     head = list(islice(rows, HEADER_SEARCH_ROWS))
     if not any("".join(row).strip() for row in head):
         raise EdgeRulError(f"{name} is empty. Give a file with a header and rows.")
-    index = find_header(head, options)[1]
+    index = find_header(head, options)[1] if header_row is None else header_row
     headers = [text.strip() for text in head[index]]
     while headers and not headers[-1]:
         headers.pop()
@@ -74,35 +96,64 @@ def table_from_rows(
         headers = [with_unit(header, unit) for header, unit in zip(headers, below, strict=False)]
         first += 1
     body = chain(head[first:], rows)
-    chunks = _chunks(name, body, first + 1, len(headers), head[index:first], notes)
+    wanted: dict[int, str | None] = {}
+    parts = _parts(body, blocks, len(headers), wanted)
+    chunks = _chunks(name, parts, first + 1, len(headers), head[index:first], notes)
     preamble = "\n".join(" ".join(row)[:200] for row in head[:index])
-    return Table(name, kind, headers, chunks, notes, preamble=preamble)
+    return Table(name, kind, headers, chunks, notes, preamble=preamble, wanted=wanted)
+
+
+def _parts(
+    rows: Iterator[list[str]], blocks: Iterable[Block], width: int, wanted: dict[int, str | None]
+) -> Iterator[list[list[str]] | Chunk]:
+    """Rows in batches or, where a block is regular, its columns."""
+
+    def batches(own: Iterator[list[str]]) -> Iterator[list[list[str]]]:
+        return iter(lambda: list(islice(own, max(_CHUNK_FIELDS // max(width, 1), 200))), [])
+
+    yield from batches(rows)
+    for block in blocks:
+        chunk = block.columns(width, wanted)
+        yield from batches(block.rows()) if chunk is None else [chunk]
+
+
+def _cut_short(name: str, line: int, fields: int, width: int) -> EdgeRulError:
+    return EdgeRulError(
+        f"{name}, line {line}: {fields} fields under a header of {width}. Mend or remove that line."
+    )
 
 
 def _chunks(
     name: str,
-    rows: Iterator[list[str]],
+    parts: Iterator[list[list[str]] | Chunk],
     line: int,
     width: int,
     header_rows: list[list[str]],
     notes: list[str],
 ) -> Iterator[Chunk]:
     short: tuple[int, int] | None = None  # only forgiven at the end of the file
-    while block := list(islice(rows, max(_CHUNK_FIELDS // max(width, 1), 200))):
-        lines: Sequence[int] = range(line, line + len(block))
-        line += len(block)
+    for block in parts:
+        lines: Sequence[int] = range(
+            line, line + len(block.lines if isinstance(block, Chunk) else block)
+        )
+        line += len(lines)
         if line > MAX_ROWS:
             raise EdgeRulError(f"{name} has over {MAX_ROWS:,} rows. Split it.")
+        if isinstance(block, Chunk):
+            if short:
+                raise _cut_short(name, *short, width)
+            yield Chunk(lines, block.columns)
+            continue
         columns = list(zip(*block, strict=False))
-        suspects = {"", *_SUMMARIES, *(row[0] for row in header_rows)}
+        suspects = {"", *SUMMARIES, *(row[0] for row in header_rows)}
         regular = set(map(len, block)) == {width} and short is None
         if not regular or any(t in suspects or t[0] in "# " for t in set(columns[0])):
             kept = []
             for number, row in zip(lines, block, strict=True):
-                if not "".join(row).strip() or row in header_rows or row[0].startswith("# "):
+                if not "".join(row).strip() or row in header_rows or row[0].startswith(_COMMENTS):
                     continue
-                if row[0] in _SUMMARIES:
-                    notes.append(f"dropped line {number}, a summary row")
+                if row[0] in SUMMARIES:
+                    notes.append(Loss(f"dropped line {number}, a summary row"))
                     continue
                 if "".join(row[width:]).strip():
                     raise EdgeRulError(
@@ -112,10 +163,7 @@ def _chunks(
                 if len(row) < width:
                     short = short or (number, len(row))
                 elif short:
-                    raise EdgeRulError(
-                        f"{name}, line {short[0]}: {short[1]} fields under a header of {width}. "
-                        "Mend or remove that line."
-                    )
+                    raise _cut_short(name, *short, width)
                 else:
                     kept.append((number, row[:width]))
             lines = [number for number, _ in kept]
@@ -123,7 +171,9 @@ def _chunks(
         if lines:
             yield Chunk(lines, columns)
     if short:
-        notes.append(f"dropped the end of the file from line {short[0]}: its rows are cut short")
+        notes.append(
+            Loss(f"dropped the end of the file from line {short[0]}: its rows are cut short")
+        )
 
 
 def table_from_columns(name: str, kind: str, columns: Mapping[str, Any]) -> Table:

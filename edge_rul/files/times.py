@@ -4,7 +4,7 @@ import re
 import warnings
 from collections.abc import Callable, Sequence
 from datetime import datetime, timezone
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -18,8 +18,9 @@ _DAYS = (
     *("%d-%b-%y", "%d-%b-%Y", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y"),
 )
 _CLOCKS = (" %H:%M:%S", " %H:%M", " %I:%M:%S %p", " %I:%M %p", " %H:%M:%S%z", "")
-_DURATION = re.compile(r"(?:(\d+) ?d(?:ays?)? *)?(\d+):(\d\d):(\d\d(?:[.,]\d+)?)")
+_DURATION = re.compile(r"(?:(\d+) ?d(?:ays?)? *)?(\d+):(\d\d?):(\d\d?(?:[.,]\d*)?)")
 _FRACTION = re.compile(r"(:\d\d:\d\d)[.,](\d+)")
+_STAMP = re.compile(r"([\d./-]+) ([01]?\d|2[0-3]):([0-5]\d):([0-5]\d(?:\.\d+)?)")
 _WIDTHS = {"Y": 4, "y": 2, "m": 2, "d": 2, "H": 2, "M": 2, "S": 2}
 Parser = Callable[[str], float]
 
@@ -36,7 +37,15 @@ def _epoch_s(text: str, form: str) -> float:
     return moment.replace(tzinfo=moment.tzinfo or timezone.utc).timestamp()
 
 
+@lru_cache(maxsize=256)
+def _day_s(text: str, form: str) -> float:
+    return _epoch_s(text, form)
+
+
 def _guessed_s(form: str, text: str) -> float:
+    if form.endswith(" %H:%M:%S") and (match := _STAMP.fullmatch(text)):  # strptime is slow
+        day_s = _day_s(match[1], form.removesuffix(" %H:%M:%S"))
+        return day_s + int(match[2]) * 3600 + int(match[3]) * 60 + float(match[4])
     fraction = _FRACTION.search(text)
     text = re.sub(r"(?<=\d)T(?=\d)|,? +", " ", _FRACTION.sub(r"\1", text))
     return _epoch_s(text, form) + (float(f"0.{fraction[2]}") if fraction else 0)
@@ -63,7 +72,7 @@ class TimeParser:
 
     def add(self, values: Sequence[str], lines: Sequence[int]) -> None:
         texts = [str(value).strip() for value in values]
-        texts = ["" if text.casefold() in MISSING else text for text in texts]
+        texts = ["" if len(text) < 12 and text.casefold() in MISSING else text for text in texts]
         reached = 0
         for form in list(self._parts):
             seconds = self._parse(form, texts)
@@ -82,10 +91,10 @@ class TimeParser:
         parser = self._parsers[form]
         seconds: list[float] = []
         try:
-            if form == "%Y-%m-%d %H:%M:%S" and parser(texts[0] or "2000-01-01 00:00:00"):
+            if form.startswith("%Y-%m-%d %H:%M:%S") and parser(texts[0] or "2000-01-01 00:00:00"):
                 with warnings.catch_warnings():  # numpy reads ISO dates fifty times faster
                     warnings.simplefilter("error")
-                    moments = np.array(texts, "datetime64[us]")
+                    moments = np.array([text.removesuffix("Z") for text in texts], "datetime64[us]")
                 return np.where(np.isnat(moments), np.nan, moments.astype(np.int64) / 1e6)
         except (ValueError, Warning):
             pass

@@ -7,6 +7,7 @@ import numpy as np
 from edge_rul.arrays import Array
 from edge_rul.forecast.estimate import Estimate
 from edge_rul.forecast.forecaster import LifeEstimator
+from edge_rul.health.past import Past
 from edge_rul.health.records import CycleRecord, Findings, PackOptions, RecordTable
 from edge_rul.history import History
 from firmware_bridge import Status
@@ -15,8 +16,10 @@ from firmware_bridge import Status
 class Ledger:
     """`predict` and the monitor both estimate through this, so a log and its replay agree."""
 
-    def __init__(self, cell: str, model: LifeEstimator, pack: PackOptions) -> None:
-        self._cell, self._model, self._pack = cell, model, pack
+    def __init__(
+        self, cell: str, model: LifeEstimator, pack: PackOptions, past: Past | None = None
+    ) -> None:
+        self._cell, self._model, self._pack, self._past = cell, model, pack, past
         self._table = RecordTable(model.description.inputs.channels)
         self._shares: Array | None = None
 
@@ -29,7 +32,8 @@ class Ledger:
         return self._table.findings
 
     def history(self) -> History:
-        return self._table.history(self._cell, self._pack)
+        history = self._table.history(self._cell, self._pack)
+        return self._past.before(history) if self._past else history
 
     def estimate(self) -> Estimate:
         history, findings, shares = self.history(), self.findings, None

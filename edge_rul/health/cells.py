@@ -2,24 +2,28 @@
 
 import logging
 import math
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from edge_rul.errors import EdgeRulError
-from edge_rul.files.folders import Paths, read_data
+from edge_rul.files.folders import Paths, as_paths, read_data
 from edge_rul.files.history_table import CycleTable
-from edge_rul.files.one_file import FileReport
+from edge_rul.files.notes import Caution
+from edge_rul.files.one_file import FileReport, file_cell
 from edge_rul.files.options import ReadOptions
+from edge_rul.files.streaming import is_long, stream_log
 from edge_rul.health.knowledge import CellKnowledge
 from edge_rul.health.records import CycleRecord, PackOptions, history_of, rows_of
 from edge_rul.history import History
 from edge_rul.samples import Samples
 
+if TYPE_CHECKING:
+    from edge_rul.health.usage import Usage
+
 _log = logging.getLogger(__name__)
-# Notes that mean a loss or a guess are worth a warning. `inspect` shows all of them.
-_WARNED = ("dropped", "joined", "not UTF-8", "its capacity counters", "the voltage falls")
 
 
 @dataclass
@@ -31,6 +35,7 @@ class Cell:
     samples: Samples | None = None
     records: list[CycleRecord] = field(default_factory=list)
     table: CycleTable | None = None
+    usage: "Usage | None" = None
 
     @property
     def name(self) -> str:
@@ -82,6 +87,29 @@ def _table_rows(name: str, table: CycleTable) -> Iterator[dict[str, Any]]:
         yield {"cell": name, **record.to_row(), "age_cycles": _known(history.age_cycles[row])}
 
 
+def _followed(
+    name: str,
+    parts: Iterable[Samples | None],
+    pack: PackOptions | None,
+    knowledge: CellKnowledge | None,
+) -> Cell | None:
+    from edge_rul.health.extractor import FeatureExtractor  # tables need no Numba
+
+    extractor, records = FeatureExtractor(pack, knowledge), []
+    for samples in parts:
+        if samples is None:
+            return None
+        records += extractor.feed(samples)
+    records += extractor.finish()
+    if offset_a := extractor.tracker.offset_a:
+        _log.warning("%s: corrected a current offset of %.4g A.", name, offset_a)
+    reasons = Counter(record.withheld for record in records if record.withheld)
+    if reasons.total() > len(records) / 2:
+        reason, count = reasons.most_common(1)[0]
+        _log.warning("%s: most cycles have no capacity; in %d of them %s.", name, count, reason)
+    return Cell(history_of(name, records, pack), records=records, usage=extractor.usage)
+
+
 def follow(
     name: str,
     samples: Samples,
@@ -89,13 +117,17 @@ def follow(
     knowledge: CellKnowledge | None = None,
 ) -> Cell:
     """Runs a whole log through the extractor."""
-    from edge_rul.health.extractor import FeatureExtractor  # tables need no Numba
+    cell = _followed(name, [samples], pack, knowledge)
+    assert cell is not None
+    return replace(cell, samples=samples)
 
-    extractor = FeatureExtractor(pack, knowledge)
-    records = extractor.feed(samples) + extractor.finish()
-    if offset_a := extractor.tracker.offset_a:
-        _log.warning("%s: corrected a current offset of %.4g A.", name, offset_a)
-    return Cell(history_of(name, records, pack), samples=samples, records=records)
+
+def _warn(reports: Iterable[FileReport], warned: set[tuple[str, str]]) -> None:
+    for report in reports:
+        for note in report.notes:
+            if isinstance(note, Caution) and (report.file, note) not in warned:
+                warned.add((report.file, note))
+                _log.warning("%s: %s.", report.file, note)
 
 
 def iter_cells(
@@ -103,14 +135,19 @@ def iter_cells(
     options: ReadOptions | None = None,
     pack: PackOptions | None = None,
     knowledge: CellKnowledge | None = None,
+    needs_samples: bool = True,
 ) -> Iterator[Cell]:
-    warned: set[tuple[str, str]] = set()
-    for found in read_data(paths, options):
-        for report in found.reports:
-            for note in report.notes:
-                if any(word in note for word in _WARNED) and (report.file, note) not in warned:
-                    warned.add((report.file, note))
-                    _log.warning("%s: %s.", report.file, note)
+    """Without `needs_samples`, one long log is read in constant memory and keeps none."""
+    listed, options, warned = as_paths(paths), options or ReadOptions(), set[tuple[str, str]]()
+    if not needs_samples and len(listed) == 1 and is_long(listed[0]) and not options.cells:
+        report = FileReport(str(listed[0]))
+        parts = stream_log(listed[0], options, report)
+        if (cell := _followed(file_cell(listed[0]), parts, pack, knowledge)) and report.rows:
+            _warn([report], warned)
+            yield replace(cell, reports=[report])
+            return
+    for found in read_data(listed, options):
+        _warn(found.reports, warned)
         if isinstance(found.data, Samples):
             cell = follow(found.cell, found.data, pack, knowledge)
         else:

@@ -235,6 +235,7 @@ class FeatureExtractor:
             self._curve if cycle else None,
             event.samples_seen,
             self.findings(),
+            cycle.flaw if cycle and cycle.discharge_ah and not known_ah else None,
         )
 
     def findings(self) -> Findings:

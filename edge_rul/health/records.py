@@ -128,6 +128,7 @@ class CycleRecord:
         complete: Whether it ran from full to empty without a gap.
         age_cycles: Equivalent full cycles since the first sample.
         capacity_ah: Measured or estimated in this cycle; None if it told nothing new.
+        withheld: Why a discharge gave no capacity.
         cell_shares: Each series cell's capacity over the weakest's.
         samples_seen: How many samples this run had taken when the cycle closed.
     """
@@ -145,6 +146,7 @@ class CycleRecord:
     curve: ChargeCurve | None = field(default=None, compare=False)
     samples_seen: int = field(default=0, compare=False)
     findings: Findings | None = field(default=None, compare=False)
+    withheld: str | None = None
 
     def to_row(self) -> dict[str, Any]:
         """The plain numbers, as `cycles` and the state's export give them."""

@@ -53,7 +53,9 @@ def cells_for(
 ) -> Iterator[Cell]:
     """The cells in files, with everything that this model reads."""
     add_inputs = architecture(model.description.architecture).cell_inputs
-    for index, cell in enumerate(iter_cells(data, options, pack, cell_knowledge(model))):
+    for index, cell in enumerate(
+        iter_cells(data, options, pack, cell_knowledge(model), bool(add_inputs))
+    ):
         if not (index or cell.history.is_soh):
             warn_unrated(model, pack)
         yield part(add_inputs)(cell, model.description.fusion) if add_inputs else cell
@@ -62,7 +64,7 @@ def cells_for(
 def _estimate_at(
     forecaster: LifeEstimator, cell: Cell, cycle: float, pack: PackOptions
 ) -> Estimate:
-    if cell.samples is None:
+    if cell.table is not None:
         return forecaster.estimate(cell.history.until(cycle), pack.rated_ah)
     ledger = Ledger(cell.name, forecaster, pack)
     for record in cell.records:

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from edge_rul.errors import EdgeRulError
+from edge_rul.files.folders import Paths
 from edge_rul.files.options import ReadOptions
 from edge_rul.forecast.estimate import Estimate
 from edge_rul.forecast.ledger import Ledger
@@ -22,6 +23,7 @@ from edge_rul.health.records import CycleRecord, PackOptions
 from edge_rul.models.predict import ModelLike, cell_knowledge, life_estimator, warn_unrated
 from edge_rul.monitor.current_guard import CurrentGuard
 from edge_rul.monitor.feeds import Feed, open_feed
+from edge_rul.monitor.seed import Seed
 from edge_rul.monitor.state import StateStore, completed, remembered
 from edge_rul.monitor.watchdog import notify
 from edge_rul.samples import Samples
@@ -50,6 +52,7 @@ class Monitor:
         options: How to read a replayed log file.
         on_estimate: Called after each cycle, and when the source goes quiet or comes back.
         on_readings: Called with everything that a BMS reports.
+        past: A log or a table of check-ups, as the start of a new state's history.
         patient: Waits for a port or bus that is not there yet, in place of raising, and mends a
             current whose sign or scale is certainly wrong. A bench session does neither.
 
@@ -71,6 +74,7 @@ class Monitor:
         on_estimate: Callable[[Estimate], None] = lambda _: None,
         on_readings: Callable[[list[Reading]], None] = lambda _: None,
         patient: bool = True,
+        past: Paths | None = None,
     ) -> None:
         self._model = life_estimator(model)
         self._on_estimate, self._on_readings = on_estimate, on_readings
@@ -95,6 +99,13 @@ class Monitor:
             self._replayed: dict[str, int] = checkpoint.get("replayed", {})
             if checkpoint:
                 self.extractor.restore(checkpoint["extractor"], self._store.window())
+            self._seed = Seed(**checkpoint.get("seed", {}))
+            if past and self._seed.needs(past, has_begun=self._store.has_records):
+                records = self._seed.sow(past, options, self._pack, self.extractor)
+                self._load_ledger()
+                for record in records:
+                    self._ledger.add(record)
+                self._store.save(records, self._checkpoint(), self.extractor.points.window)
             self._load_ledger()
             self._resources = resources.pop_all()
         if self.feed.source and self._pack.rated_ah:
@@ -157,7 +168,7 @@ class Monitor:
             self._announce()
 
     def _load_ledger(self) -> None:
-        self._ledger = Ledger(self._cell, self._model, self._pack)
+        self._ledger = Ledger(self._cell, self._model, self._pack, self._seed.past())
         for record in self._store.records():
             self._ledger.add(record)
         self._estimate = self._ledger.estimate()
@@ -192,6 +203,7 @@ class Monitor:
     def _take(self, samples: Samples) -> None:
         if self.feed.is_replay:
             samples = self._unseen(samples)
+        samples = self._seed.after(samples)
         if not len(samples):
             return
         if self._gap:
@@ -220,21 +232,24 @@ class Monitor:
         self._replayed[self._replay_id] = max(done, self._position)
         return unseen
 
-    def _commit(self, records: list[CycleRecord]) -> None:
-        estimates = []
-        for record in records:
-            self._ledger.add(record)
-            estimates.append(self._ledger.estimate())
-        checkpoint: dict[str, Any] = {
+    def _checkpoint(self) -> dict[str, Any]:
+        return {
             "cell": self._cell,
             "simulated": self._simulated,
             "replayed": dict(list(self._replayed.items())[-_REMEMBERED_REPLAYS:]),
             "extractor": self.extractor.snapshot(),
             "current_factor": self._guard.factor,
+            "seed": asdict(self._seed),
             "pack": remembered(self._pack),
             "findings": asdict(self._ledger.findings),
         }
-        thinned = self._store.save(records, checkpoint, self.extractor.points.window)
+
+    def _commit(self, records: list[CycleRecord]) -> None:
+        estimates = []
+        for record in records:
+            self._ledger.add(record)
+            estimates.append(self._ledger.estimate())
+        thinned = self._store.save(records, self._checkpoint(), self.extractor.points.window)
         self._saved_s = time.monotonic()
         for self._estimate in estimates:
             self._announce()

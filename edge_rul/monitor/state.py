@@ -154,6 +154,10 @@ class StateStore:
         except (ValueError, TypeError, sqlite3.Error) as error:
             raise _unusable(self._folder, error) from error
 
+    @property
+    def has_records(self) -> bool:
+        return bool(self._count)
+
     def window(self) -> Array:
         """The points of the capacity fit under way."""
         return np.array([np.frombuffer(point, "<f8") for point in self._points])

@@ -33,7 +33,9 @@ def simulated_life(seed: int) -> History:
     cycles = cycles_per_day * days
     # These have no effect here. They show that packs in service report them too.
     others = rng.uniform(0.35, 0.95), *rng.lognormal(np.log(0.3), 0.7, 2)
-    use = {n: np.full(len(days), v) for n, v in zip(USE, (temperature_c, dod, *others), strict=True)}
+    use = {
+        n: np.full(len(days), v) for n, v in zip(USE, (temperature_c, dod, *others), strict=True)
+    }
     name = f"{SIMULATED_PREFIX}life-{seed}"
     return History(
         name, cycles.round(), cycles, soh, {}, days, use=use, chemistry=chemistry, is_soh=True

@@ -26,7 +26,7 @@ from edge_rul.v1.description import is_version_1
 
 _LEARNING_RATE, _FINE_TUNING_RATE = 4e-3, 1e-3
 _CAPACITY_STEPS = 2  # that ensemble has every view to learn, and so trains this much longer
-_EXAMPLES_PER_STEP = 40
+_EXAMPLES_PER_STEP = 50
 
 
 @dataclass(frozen=True)

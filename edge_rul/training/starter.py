@@ -27,17 +27,17 @@ _EOL, _EOL_RANGE = 0.8, (0.7, 0.9)
 _START_RANGE, _NEW_SOH = (0.85, 1.15), 0.96
 # Another campaign lives on another time scale, and is rated with another margin.
 SAMPLING = Sampling(
-    count=80_000,
+    count=100_000,
     clean=0.4,
-    late=0.4,
+    late=0.5,
     other_thresholds=0.8,
     stretch=0.35,
     level=0.015,
     forgetting=0.4,
 )
-_STEPS = 1200
+_STEPS = 2000
 _COVERAGE, _CAUTION = 0.83, 1.6
-_OWN_LIVES, _OWN_WEIGHT = 400, 4.0
+_OWN_LIVES, _OWN_WEIGHT = 400, 5.0
 _YEARS_DAYS = 3 * 365
 _UNIT_SOH = 0.06
 ENCODER = Encoder(
