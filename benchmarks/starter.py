@@ -1,43 +1,54 @@
-"""The int8 starter on each fleet, trained and calibrated without that whole campaign."""
+"""The int8 starter on whole campaigns that it was neither trained nor calibrated on."""
 
 from concurrent.futures import ProcessPoolExecutor
-from typing import Any
 
-from benchmarks.common import DATA, FLEETS, finish, table, target
-from edge_rul import read_cells
-from edge_rul.evaluation import evaluate as scoring
-from edge_rul.evaluation.curve_fits import CURVE_FITS
-from edge_rul.evaluation.scores import MODEL, score
+import numpy as np
+
+from benchmarks.common import DATA, finish, table, target
+from edge_rul.evaluation.scores import score
+from edge_rul.evaluation.trial import LINE, MEDIAN, POWER_LAW, Trial
 from edge_rul.models.loading import from_bundle
+from edge_rul.training.campaigns import CAMPAIGNS, SIMULATED
 from edge_rul.training.exporting import make_bundle
-from edge_rul.training.starter import CAMPAIGNS, train_starter
+from edge_rul.training.starter import train_starter
+
+# Campaigns of one laboratory or one type of cell leave together. The last never train.
+FOLDS = (
+    ("hust", "mit", "uconn", "stroebl"),
+    ("xjtu", "kit", "naumann_cycle", "naumann_calendar", "schimpe", SIMULATED),
+    ("tju_nca", "isu_ilcc", "michigan_expansion", "michigan_formation", "calce", "nasa"),
+)
+_LEAST_CELLS = 4
 
 
-def judge(fleet: str) -> dict[str, dict[str, Any]]:
-    campaign = CAMPAIGNS[fleet]
-    forecaster = from_bundle(make_bundle(train_starter(DATA, without=fleet)))
-    forecaster = forecaster.with_eol(campaign.eol_ah / campaign.rated_ah)
-    cuts = scoring.moments([c.history for c in read_cells(DATA / campaign.file)], campaign.eol_ah)
-    forecasts = list(scoring.model_forecasts(forecaster, cuts, campaign.rated_ah))
-    forecasts += scoring.fit_forecasts(
-        cuts, campaign.eol_ah, forecaster.description.inputs.typical_life_cycles
-    )
-    return {row["method"]: row for row in score(forecasts)}
+def judge(without: tuple[str, ...]) -> dict[str, list[float]]:
+    starter, rows = from_bundle(make_bundle(train_starter(DATA, without))), {}
+    for name in without:
+        campaign, typical = CAMPAIGNS[name], starter.description.inputs.typical_life_cycles
+        trial = Trial(campaign.eol, 1.0, typical)
+        moments = trial.moments(campaign.histories(DATA))
+        if len({moment.seen.cell for moment in moments}) < _LEAST_CELLS:
+            continue
+        forecasts = [
+            *trial.by_model(starter.with_eol(campaign.eol), moments, 1.0),
+            *(f for f in trial.by_fits(moments, all_fits=False) if f.method != MEDIAN),
+        ]
+        scores = score(forecasts)
+        ours, errors = scores[0], [row["life_error_percent"] for row in scores]
+        rows[name] = [ours["cells"], *errors, 100 * ours["coverage"], ours["width_percent"]]
+    return rows
 
 
 def main() -> None:
     with ProcessPoolExecutor() as pool:
-        results = list(pool.map(judge, FLEETS))
-    errors = {m: [r[m]["life_error_percent"] for r in results] for m in (MODEL, *CURVE_FITS)}
-    covers = [100 * r[MODEL]["coverage"] for r in results]
-    rows = [[f"{method}: life error", *values] for method, values in errors.items()]
-    rows += [["covers", *covers], ["width", *(r[MODEL]["width_percent"] for r in results)]]
-    rows.append(["flagged", *(100 * r[MODEL]["flagged"] / r[MODEL]["forecasts"] for r in results)])
-    table(["%", *FLEETS], rows)
-    fits = (values for method, values in errors.items() if method.endswith("fit"))
-    wins = sum(ours < min(others) for ours, *others in zip(errors[MODEL], *fits, strict=True))
-    target("fleets on which it beats the best curve fit", wins, 3)
-    target("coverage, %", sum(covers) / len(covers), 80)
+        rows = {name: row for found in pool.map(judge, FOLDS) for name, row in found.items()}
+    _, error, line, power_law, covers, width = means = np.mean(list(rows.values()), axis=0)
+    header = ["%", "cells", "starter", LINE, POWER_LAW, "covers", "width"]
+    table(header, [*([name, *row] for name, row in rows.items()), ["mean", "", *means[1:]]])
+    target("life error, %", error, high=min(25, line, power_law))
+    target("coverage, %", covers, 80)
+    target("coverage in the worst campaign, %", min(row[4] for row in rows.values()), 65)
+    target("width, % of life", width, high=110)
     finish()
 
 

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from edge_rul.monitor.doctor import doctor as doctor
     from edge_rul.monitor.monitor import Monitor as Monitor
     from edge_rul.monitor.rack import Rack as Rack
+    from edge_rul.monitor.reports import write_pack_report as write_pack_report
     from edge_rul.monitor.state import export_state as export_state
     from edge_rul.report.evaluation_page import write_report as write_report
     from edge_rul.simulate.pack import SimulatedPack as SimulatedPack
@@ -54,6 +55,7 @@ _MODULES = {
     "read_cells": "health.cells",
     "train": "training.train",
     "trajectory": "forecast.trajectory",
+    "write_pack_report": "monitor.reports",
     "write_report": "report.evaluation_page",
 }
 

@@ -8,6 +8,8 @@ import numpy as np
 from edge_rul.arrays import Array
 from firmware_bridge import Reading
 
+DATED_S = 1e9  # a clock past this counts from 1970, as a live one does
+
 
 @dataclass
 class Samples:

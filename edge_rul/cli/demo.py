@@ -13,7 +13,7 @@ _log = logging.getLogger(__name__)
 _NEXT_STEPS = """\
 These cells were simulated, so this shows the way, not the accuracy. With your own data:
 
-  edge-rul inspect my_cells/
+  edge-rul report my_log.csv --rated-ah 100 --chemistry lfp
   edge-rul train my_cells/ --rated-ah 1.1 --eol 0.8 --out model
   edge-rul export model --out bundle
   edge-rul run bundle --source jbd:///dev/ttyUSB0 --publish can://socketcan/can0 --state state
@@ -28,10 +28,11 @@ With no ageing data, give `starter --rated-ah X` in place of the bundle."""
 def demo(out: str, seed: int, as_json: bool) -> None:
     """Go the whole way on simulated cells."""
     from edge_rul.demo import run_demo
+    from edge_rul.forecast.estimate import span_in_words
 
     result = run_demo(out, seed, _log.info)
-    shown = list(result.received.items())[1 :: max(len(result.received) // 12, 1)]
-    truths = [max(result.true_life_cycles - cycle, 0) for cycle, _ in shown]
+    shown = list(result.received.items())[1 :: max(len(result.received) // 8, 1)]
+    truths = [result.true_rul_cycles[cycle] for cycle, _ in shown]
     if as_json:
         for (cycle, message), truth in zip(shown, truths, strict=True):
             output.emit(
@@ -44,4 +45,9 @@ def demo(out: str, seed: int, as_json: bool) -> None:
         for (c, m), t in zip(shown, truths, strict=True)
     )
     output.table(("cycle", "status", "soh", "rul_cycles", "low", "high", "truth"), rows)
-    output.say(f"\nThe plot is {result.plot}.\n{_NEXT_STEPS}")
+    output.say()
+    output.packs([result.report], as_json=False)
+    if known := result.report.truth:
+        left = span_in_words(known.left_days)
+        output.say(f"The simulated truth is {known.soh:.1%}, with {left} left.")
+    output.say(f"The report is {result.page}, and the plot {result.plot}.\n\n{_NEXT_STEPS}")

@@ -16,7 +16,7 @@ from edge_rul.errors import EdgeRulError
 # Each is a module of this package, with a command of the same name.
 _COMMANDS = (
     "bench cycles data decode demo doctor evaluate export flash "
-    "history inspect predict reproduce run scan simulate train"
+    "history inspect predict report reproduce run scan simulate status train"
 ).split()
 _PACKAGES = ("edge_rul", "export", "calibrate", "firmware_bridge")
 

@@ -4,6 +4,7 @@ import json
 import logging
 import signal
 import sys
+import textwrap
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
@@ -14,6 +15,7 @@ import click
 
 if TYPE_CHECKING:
     from edge_rul.models.loading import AnyDescription
+    from edge_rul.report.pack import PackReport
     from firmware_bridge.checks import Check
 
 _SPARKS = "▁▂▃▄▅▆▇█"
@@ -114,3 +116,20 @@ def written(path: str, description: "AnyDescription", as_json: bool) -> None:
         emit({"path": path, **description.summary()})
     else:
         table(("wrote", path), description.summary().items())
+
+
+def packs(reports: Sequence["PackReport"], as_json: bool) -> None:
+    """The worst first."""
+    from edge_rul.report.wording import summary
+
+    for report in sorted(reports, key=lambda own: own.urgency()):
+        if as_json:
+            emit(report.estimate.to_json())
+            continue
+        simulated = " (simulated)" * report.estimate.simulated
+        say(f"{report.estimate.cell}{simulated}, as of {report.day}")
+        for label, text in summary(report):
+            for line in textwrap.wrap(text, 80):
+                say(f"  {label:13}{line}")
+                label = ""
+        say()

@@ -168,8 +168,8 @@ def recognise(
         for field, chosen in options.columns.items():
             if _is_chosen(headers, index, chosen):
                 units = units_of(field)
-                scales = [units[unit] for _, unit in _splits(header) if unit in units]
-                scales += [scale for own, _, scale in meanings if own == field and scale]
+                scales = [scale for own, _, scale in meanings if own == field and scale]
+                scales += [units[unit] for _, unit in _splits(header) if unit in units]
                 meanings = ((field, -1, scales[0] if scales else None),)
         for field, rank, scale in meanings:
             if rank >= 0 and field in options.columns:

@@ -104,7 +104,8 @@ def reconcile(parsed: Parsed, samples: Samples, values: dict[str, Array]) -> Non
             column *= UNITS[name][unit]
         notes.append(
             Guess(
-                f"{both}: read {parsed.columns.get(name, parsed.columns[counter]).header!r} in {unit}"
+                f"{both}: read {parsed.columns.get(name, parsed.columns[counter]).header!r} "
+                f"in {unit}"
             )
         )
     elif abs(ratio - 1) > _AGREES:

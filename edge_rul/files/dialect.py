@@ -51,7 +51,7 @@ def _as_windows(match: re.Match[str]) -> str:
 def _blocks(name: str, text: IO[str], notes: list[str]) -> Iterator[str]:
     """Whole lines. A quoted field that spans several is kept in one block."""
     note = Guess("not UTF-8: read as Windows-1252 (for another code page, give --encoding)")
-    rest, size = "", 0
+    rest, size, line = "", 0, 1
     while block := text.read(_BLOCK_CHARS if size else _FIRST_BLOCK_CHARS):
         if not block.isascii() and _NOT_UTF8.search(block):
             block = _NOT_UTF8.sub(_as_windows, block)
@@ -65,9 +65,10 @@ def _blocks(name: str, text: IO[str], notes: list[str]) -> Iterator[str]:
             and len(block) - block.rfind('"', 0, end) < 9999
         ):
             end = block.rfind("\n", 0, block.rfind('"', 0, end)) + 1
+        line += block.count("\n", 0, end)
         if len(rest := block[end:]) > MAX_LINE_CHARS:
             raise EdgeRulError(
-                f"{name}: a line has over {MAX_LINE_CHARS:,} characters. Is this a table?"
+                f"{name}, line {line}: it has over {MAX_LINE_CHARS:,} characters. Is this a table?"
             )
         if size > MAX_FILE_BYTES:
             raise EdgeRulError(f"{name} unpacks to over {MAX_FILE_BYTES >> 30} GiB. Split it.")

@@ -66,9 +66,7 @@ def _drop_unread(parsed: Parsed, values: _Values) -> None:
         raise EdgeRulError(f"{parsed.table.name}: no row has a time, a voltage and a current.")
     if not read.all():
         parsed.table.notes.append(
-            Loss(
-                f"dropped {np.count_nonzero(~read)} rows with no reading of time, voltage or current"
-            )
+            Loss(f"dropped {np.count_nonzero(~read)} rows that lack a time, voltage or current")
         )
         _select(values, read)
 

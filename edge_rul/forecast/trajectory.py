@@ -1,5 +1,6 @@
 """An estimate as a capacity curve with a band, for plots."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,17 @@ class Trajectory:
     capacity_ah: Array
     low_ah: Array
     high_ah: Array
+
+
+def curves_ahead(
+    level: float, end: float, lives: Sequence[float], slope: float | None, points: int = 100
+) -> tuple[Array, list[Array]]:
+    """Ages from now, and a curve that reaches `end` at each life. With no slope it is a line."""
+    left = max(level - end, 1e-9)
+    straight = 1.0 if slope is None else float(np.clip(-slope * lives[0] / left, 0, 1.4))
+    ahead = np.linspace(0, max(lives), points)
+    shares = (np.minimum(ahead / max(life, 1e-3), 1) for life in lives)
+    return ahead, [level - left * (straight * u + (1 - straight) * u**3) for u in shares]
 
 
 def trajectory(
@@ -40,9 +52,5 @@ def trajectory(
         if np.ptp(known.ages[recent])
         else 0.0
     )
-    left_ah = max(capacity_ah[-1] - eol_ah, 1e-9)
-    straight = float(np.clip(-slope_ah * ruls[0] / left_ah, 0, 1.4))
-    ahead = np.linspace(0, ruls[2], points)
-    shares = (np.minimum(ahead / rul, 1) for rul in ruls)
-    curves = (capacity_ah[-1] - left_ah * (straight * u + (1 - straight) * u**3) for u in shares)
+    ahead, curves = curves_ahead(capacity_ah[-1], eol_ah, ruls, slope_ah, points)
     return Trajectory(age + ahead, *curves)

@@ -51,6 +51,11 @@ class Usage:
     def add(self, block: Array) -> None:
         _add(self._sums, self._last, self.hours_at_temperature, self.hours_at_soc, block)
 
+    @property
+    def last_s(self) -> float:
+        """The latest reading's time, or 0."""
+        return float(np.nan_to_num(self._last[0]))
+
     def _mean(self, row: int) -> float | None:
         total, weight = self._sums[row]
         return float(total / weight) if weight > 0 else None

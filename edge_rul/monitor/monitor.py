@@ -1,5 +1,6 @@
 """The live monitor: read, track, estimate, store, publish."""
 
+import copy
 import hashlib
 import logging
 import math
@@ -26,6 +27,8 @@ from edge_rul.monitor.feeds import Feed, open_feed
 from edge_rul.monitor.seed import Seed
 from edge_rul.monitor.state import StateStore, completed, remembered
 from edge_rul.monitor.watchdog import notify
+from edge_rul.monitor.web import LivePage
+from edge_rul.report.pack import PackReport, day_of, published
 from edge_rul.samples import Samples
 from firmware_bridge import Reading, Status, open_sink
 from firmware_bridge.sinks import Sink
@@ -91,7 +94,12 @@ class Monitor:
             self._guard = CurrentGuard(self.feed.source, self._pack, factor, mends=patient)
             self._sinks: list[Sink] = []
             self._failed_sinks: list[Sink] = []
+            self._pages: list[LivePage] = []
             for url in publish:
+                if url.lower().startswith("http://"):
+                    self._pages.append(LivePage(url, wait=patient))
+                    resources.callback(self._pages[-1].close)
+                    continue
                 self._sinks.append(open_sink(url, self.feed.source, wait=patient))
                 resources.callback(self._sinks[-1].close)
             self._cell: str = cell or checkpoint.get("cell") or self.feed.cell or "pack"
@@ -154,6 +162,7 @@ class Monitor:
 
     def _begin(self) -> None:
         self._heard_s = time.monotonic()
+        self._show()
         if not self.feed.is_replay:
             self._announce()
         self._first = self._estimate
@@ -187,12 +196,14 @@ class Monitor:
             self._heard_s = now_s
             if self._stale:
                 self._stale = False
+                self._show()
                 self._announce()
             self._take(samples)
         elif (
             not (self._stale or self.feed.is_replay) and now_s - self._heard_s > self._stale_after_s
         ):
             self._stale = self._gap = True
+            self._show()
             self._announce()
         if now_s - self._published_s >= HEARTBEAT_S:
             self._publish()
@@ -249,12 +260,25 @@ class Monitor:
         for record in records:
             self._ledger.add(record)
             estimates.append(self._ledger.estimate())
-        thinned = self._store.save(records, self._checkpoint(), self.extractor.points.window)
+        self._estimate = estimates[-1] if estimates else self._estimate
+        report = self._show()
+        shown = {"estimate": report.estimate.to_json(), "yardstick": asdict(report.yardstick)}
+        checkpoint = {**self._checkpoint(), "shown": shown}
+        thinned = self._store.save(records, checkpoint, self.extractor.points.window)
         self._saved_s = time.monotonic()
         for self._estimate in estimates:
             self._announce()
         if thinned:
             self._load_ledger()
+
+    def _show(self) -> PackReport:
+        ledger, usage = self._ledger, copy.deepcopy(self.extractor.usage)
+        report = PackReport.of(
+            self._model, self._pack, ledger.history(), self.estimate, ledger.findings, usage
+        )
+        for page in self._pages:
+            page.show(report)
+        return report
 
     def _announce(self) -> None:
         self._publish()
@@ -264,8 +288,8 @@ class Monitor:
         self._published_s = time.monotonic()
         notify("WATCHDOG=1")
         if self._sinks:
-            estimate = self.estimate
-            message, details = estimate.to_message(next(self._counter)), estimate.to_json()
+            estimate, day = self.estimate, day_of(self.extractor.usage.last_s)
+            message, details = estimate.to_message(next(self._counter)), published(estimate, day)
             for sink in self._sinks:
                 try:
                     sink.publish(message, details)

@@ -10,9 +10,7 @@ from edge_rul.files.options import ReadOptions
 from edge_rul.health.extractor import FeatureExtractor
 from edge_rul.health.past import Past
 from edge_rul.health.records import CycleRecord, PackOptions
-from edge_rul.samples import Samples
-
-_DATED_S = 1e9  # a clock past this counts from 1970, as a live one does
+from edge_rul.samples import DATED_S, Samples
 
 
 def _identity(paths: Paths) -> str:
@@ -59,7 +57,7 @@ class Seed:
             self.check_ups = asdict(Past.of(found.data.history, pack.rated_ah))
             return []
         end_s = float(found.data.time_s[-1])
-        self.until_s = end_s if end_s > _DATED_S else None
+        self.until_s = end_s if end_s > DATED_S else None
         return extractor.feed(found.data)
 
     def past(self) -> Past | None:
@@ -69,4 +67,4 @@ class Seed:
         """Without what the past log has covered. A clock that was never set covers nothing."""
         if self.until_s is None:
             return samples
-        return samples[(samples.time_s > self.until_s) | (samples.time_s < _DATED_S)]
+        return samples[(samples.time_s > self.until_s) | (samples.time_s < DATED_S)]

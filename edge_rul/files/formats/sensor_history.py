@@ -93,7 +93,8 @@ def _choose(table: Table, sensors: Sequence[str], options: ReadOptions) -> dict[
     for field in ("voltage_v", "current_a", *options.columns):
         if chosen.get(field) not in sensors:
             raise EdgeRulError(
-                f"{table.name}: no sensor for {field}, among {', '.join(sensors[:20]) or 'its own'}. "
+                f"{table.name}: no sensor for {field}, among "
+                f"{', '.join(sensors[:20]) or 'its own'}. "
                 f"Export it too, or name it with --column {field}=SENSOR."
             )
     return chosen
@@ -114,8 +115,13 @@ def pivoted(table: Table, options: ReadOptions) -> Table:
         slack_s = 0 if field in ("voltage_v", "current_a") else _SAME_S / 2
         rows = np.searchsorted(own_s, time_s + slack_s, side="right") - 1
         columns[field] = np.where(rows >= 0, values[rows], np.nan)
+    # What was held until a sensor went silent still counts up to that moment.
+    silent = np.isnan(columns["voltage_v"] + columns["current_a"])
+    lost = np.flatnonzero(silent[1:]) + 1
+    for field in ("voltage_v", "current_a"):
+        columns[field][lost] = columns[field][lost - 1]
     held_a, steps_s = np.r_[np.nan, columns["current_a"][:-1]], np.diff(time_s, prepend=time_s[0])
-    unread = np.isnan(held_a + np.r_[np.nan, columns["voltage_v"][:-1]])
+    unread = np.r_[True, silent[:-1]]
     columns["after_gap"] = 1.0 * (unread | ((steps_s > _LONGEST_HOLD_S) & (held_a != 0)))
     pivot = table_from_columns(table.name, FORMAT, columns)
     main = ", ".join(

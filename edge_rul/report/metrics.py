@@ -1,0 +1,44 @@
+"""Estimates in the text format of Prometheus."""
+
+from collections.abc import Sequence
+
+from edge_rul.forecast.estimate import Estimate
+from firmware_bridge import Status
+
+# Name, help, the estimate's field and its scale: Prometheus counts time in seconds.
+_GAUGES = (
+    ("soh_ratio", "Capacity over the rating.", "soh", 1),
+    ("capacity_ampere_hours", "The latest capacity.", "capacity_ah", 1),
+    ("capacity_error_ampere_hours", "Its standard error.", "capacity_error_ah", 1),
+    ("resistance_ohms", "The pack's resistance at 25 C.", "resistance_ohm", 1),
+    ("remaining_cycles", "Full cycles left.", "rul_cycles", 1),
+    ("remaining_low_cycles", "Their lower bound.", "rul_low_cycles", 1),
+    ("remaining_high_cycles", "Their upper bound.", "rul_high_cycles", 1),
+    ("remaining_seconds", "Time left.", "rul_days", 86400),
+    ("remaining_low_seconds", "Its lower bound.", "rul_low_days", 86400),
+    ("remaining_high_seconds", "Its upper bound.", "rul_high_days", 86400),
+    ("simulated", "1 if the pack or the model is simulated.", "simulated", 1),
+)
+
+
+def _label(estimate: Estimate) -> str:
+    name = estimate.cell.replace("\\", r"\\").replace('"', r"\"").replace("\n", r"\n")
+    return f'pack="{name}"'
+
+
+def _family(name: str, meaning: str, samples: Sequence[tuple[str, float]]) -> str:
+    lines = [f"# HELP edge_rul_{name} {meaning}", f"# TYPE edge_rul_{name} gauge"]
+    lines += [f"edge_rul_{name}{{{labels}}} {value:.10g}" for labels, value in samples]
+    return "\n".join(lines) + "\n"
+
+
+def metrics(estimates: Sequence[Estimate]) -> str:
+    """What is not known has no sample."""
+    statuses = [
+        (f'{_label(e)},status="{s.value}"', float(e.status == s)) for e in estimates for s in Status
+    ]
+    text = _family("status", "1 for the status that holds.", statuses)
+    for name, meaning, field, scale in _GAUGES:
+        values = ((_label(e), getattr(e, field)) for e in estimates)
+        text += _family(name, meaning, [(own, v * scale) for own, v in values if v is not None])
+    return text
