@@ -2,7 +2,7 @@ PYTHON ?= python3
 DATA ?= ../shared/data
 BIN := .venv/bin
 export EDGE_RUL_DATA ?= $(abspath $(DATA))
-BENCHMARKS := accuracy starter capacity channels kernels inference monitor reading
+BENCHMARKS := accuracy starter field capacity channels kernels inference monitor reading
 
 .PHONY: demo test lint test-device test-base-install test-engines typecheck-tensorrt benchmarks starter system-packages
 

@@ -5,12 +5,12 @@ from concurrent.futures import ProcessPoolExecutor
 from benchmarks.capacity import SETS
 from benchmarks.common import DATA, table
 from edge_rul import TrainSettings, read_cells
-from edge_rul.evaluation import evaluate as scoring
-from edge_rul.evaluation.scores import score
+from edge_rul.evaluation.scores import Forecast, score
+from edge_rul.evaluation.trial import Trial
 from edge_rul.health.cells import Cell
 from edge_rul.history import IC_CHANNELS, VMD_CHANNELS
 from edge_rul.models.loading import from_model
-from edge_rul.training.starter import CAMPAIGNS
+from edge_rul.training.campaigns import CAMPAIGNS
 from edge_rul.training.train import train_cells
 
 CHOICES = {
@@ -21,12 +21,14 @@ CHOICES = {
 
 
 def life_error(cells: list[Cell], eol_ah: float, channels: tuple[str, ...]) -> float:
-    forecasts = []
+    forecasts: list[Forecast] = []
     for cell in cells:
         settings = TrainSettings(eol_ah=eol_ah, channels=channels, steps=400)
         model = train_cells([other for other in cells if other is not cell], settings)
         forecaster = from_model(model)
-        forecasts += scoring.model_forecasts(forecaster, scoring.moments([cell.history], eol_ah))
+        facts = forecaster.description
+        trial = Trial(eol_ah, facts.reference_ah, facts.inputs.typical_life_cycles)
+        forecasts += trial.by_model(forecaster, trial.moments([cell.history]))
     return float(score(forecasts)[0]["life_error_percent"])
 
 

@@ -44,6 +44,8 @@ class OffsetEstimator:
             # A sensor that reads zero at rest has no offset: the imbalance has another cause.
             if agrees or abs(rest_a) <= smallest_a:
                 offset_a = rest_a
+        else:  # fade and side reactions unbalance a cycle too, and no rest tells them apart
+            smallest_a *= 4
         return offset_a if abs(offset_a) > smallest_a else 0.0
 
     def snapshot(self) -> list[list[float]]:

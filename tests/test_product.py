@@ -29,14 +29,13 @@ def commands(page, language):
 
 
 def test_the_demo(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr("edge_rul.demo.FLEET_CELLS", 10)
+    monkeypatch.setattr("edge_rul.demo.DAYS", 25)
     rows = cli("demo", "--json").rows
     forecasts = [row for row in rows if row["status"] == "ok"]
-    assert len(forecasts) >= 9 and all(row["simulated"] for row in rows)
-    assert (
-        sum(r["rul_low_cycles"] <= r["true_rul_cycles"] <= r["rul_high_cycles"] for r in forecasts)
-        >= 8
-    )
+    assert len(forecasts) >= 6 and all(row["simulated"] for row in rows)
+    # The model knows only check-ups, and must not take the pack's close readings for haste.
+    assert all(r["rul_low_cycles"] < r["true_rul_cycles"] < r["rul_high_cycles"] for r in forecasts)
+    assert "The simulated truth" in (tmp_path / "demo-output/pack.html").read_text()
     assert (tmp_path / "demo-output/forecast.png").stat().st_size > 10_000
 
 

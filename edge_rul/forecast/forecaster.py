@@ -152,7 +152,8 @@ class Forecaster(LifeEstimator):
             return replace(result, status=Status.OUT_OF_DISTRIBUTION, reason=reason, soh=soh)
         by_use, by_time = clock.parts(history)
         rows = ~np.isnan(history.capacity_ah)
-        parts = by_use[rows], by_time[rows]
+        read = model.training_range.readable(known, (by_use + by_time)[rows])
+        known, parts = known[read], (by_use[rows][read], by_time[rows][read])
         window = Window.whole(known, model.eol_ah)
         encoded = model.inputs.encode(known, window, parts)
         result = replace(result, soh=float(encoded.level_ah[0] / model.reference_ah))

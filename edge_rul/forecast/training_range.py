@@ -37,6 +37,10 @@ def _fade_per_wear(history: History, wear: Array) -> Array:
     return rates
 
 
+def _usual_step(wears: Sequence[Array]) -> float:
+    return float(np.median([np.ptp(wear) / max(len(wear) - 1, 1) for wear in wears]))
+
+
 @dataclass(frozen=True)
 class TrainingRange:
     """Capacities are the training cells' Ah, and ages are wear.
@@ -44,6 +48,7 @@ class TrainingRange:
     Attributes:
         new_ah: The least that a new cell has. Clearly under it, a cell counts as used.
         calendar_share: The most of any cell's wear that came from time alone.
+        spacing: The usual wear between readings, if every cell had only check-ups.
     """
 
     start_ah: Sequence[float]
@@ -54,6 +59,7 @@ class TrainingRange:
     largest_drop: float
     calendar_share: float
     channels: dict[str, Sequence[float]]
+    spacing: float = 0.0
 
     @classmethod
     def fit(
@@ -77,7 +83,16 @@ class TrainingRange:
             float(np.quantile([_drops(history).max(initial=0) for history in lives], 0.9)),
             max(float(clock.parts(h)[1][-1] / max(wear[-1], 1e-9)) for h, wear in pairs),
             ranges,
+            0.0 if any(h.is_dense for h in lives) else _usual_step(wears),
         )
+
+    def readable(self, history: History, wear: Array) -> Array:
+        """The rows to read. A model that knows only check-ups takes close readings for haste."""
+        rows = np.arange(len(history))
+        if not self.spacing or history.capacity_error_ah is None:
+            return rows
+        slots = np.floor((wear[-1] - wear) / self.spacing)
+        return rows[np.diff(slots, append=-1) != 0]
 
     def looks_used(self, history: History) -> bool:
         errors_ah = history.capacity_error_ah

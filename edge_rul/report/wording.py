@@ -78,7 +78,7 @@ def time_left(report: PackReport) -> str:
 def time_left_detail(report: PackReport) -> str:
     estimate = report.estimate
     if estimate.status == Status.END_OF_LIFE:
-        return f"It holds {report.yardstick.eol:.0%} or less. It may still serve, with less in reserve."
+        return f"It holds {report.yardstick.eol:.0%} or less. It may still serve for a time."
     if likely := end_dates(estimate, report.day)["eol_date"]:
         cycles = f" or {estimate.rul_cycles:.0f} full cycles" if estimate.rul_cycles else ""
         span = span_in_words(estimate.rul_days or 0)
@@ -165,7 +165,9 @@ def basis(report: PackReport) -> list[str]:
     if not report.is_dated and estimate.rul_days:
         lines.append("Its history has no calendar dates, so its last reading is taken as today's.")
     model = (
-        "the starter, from public ageing tests" if report.yardstick.is_starter else "trained on ageing tests of its type"
+        "the starter, from public ageing tests"
+        if report.yardstick.is_starter
+        else "trained on ageing tests of its type"
     )
     return [*lines, f"The model is {model}."]
 

@@ -52,7 +52,7 @@ def _series(table: Table, options: ReadOptions) -> dict[str, tuple[Array, Array]
         if not len(rows := np.flatnonzero(useful[codes])):
             continue
         lines, texts, times = (
-            [column[row] for row in rows]
+            [column[row] for row in rows.tolist()]
             for column in (chunk.lines, chunk.columns[value_at], chunk.columns[time_at])
         )
         mark = options.decimal or decimal_marks(table.name, {"": texts}, table.delimiter)[""]

@@ -24,7 +24,8 @@ def test_each_gives_its_expected_values(cli, data):
     for case in json.loads((data / "ordinary/expected.json").read_text()):
         rows = cli("cycles", data / "ordinary" / case["file"], *case["options"], "--json").rows
         for key in {"discharge_ah", "capacity_ah"} & case.keys():
-            assert [row[key] for row in rows] == pytest.approx(case[key], rel=0.01), case["file"]
+            wanted = [value and pytest.approx(value, rel=0.01) for value in case[key]]
+            assert [row[key] for row in rows] == wanted, case["file"]
         if "each have a capacity" in case.get("note", ""):
             assert rows[0]["withheld"] and all(row["capacity_ah"] for row in rows[1:]), case["file"]
 

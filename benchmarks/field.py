@@ -1,0 +1,147 @@
+"""Capacity and time left of packs in service, from their voltage alone."""
+
+import csv
+import gzip
+from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+from benchmarks.common import DATA, finish, table, target
+from edge_rul import PackOptions, load, read_cells
+from edge_rul.files.csv_output import write_csv
+from edge_rul.forecast.forecaster import LifeEstimator
+from edge_rul.health.cells import Cell, follow
+from edge_rul.samples import Samples
+from edge_rul.simulate.field import FieldPack
+
+SHARED_AH = {"lfp_home": 88, "lfp_home_shallow": 88, "nmc_commuter": 83, "nmc_fleet": 91}
+SHARED_WEAKEST = 3
+SEEDS = range(100, 124)  # the design was chosen on 0 to 15
+USES, CHEMISTRIES = ("home", "commuter", "fleet", "standby"), ("lfp", "nmc")
+KNOWN = ("its curve", "its chemistry", "neither")
+Result = tuple[float, float, bool]  # the miss and the stated error in points, and a wrong cell
+
+
+def _result(cell: Cell, true_ah: float, rated_ah: float, weakest: int | None = None) -> Result:
+    known, findings = cell.history.measured(), cell.records[-1].findings
+    wrong = findings is not None and findings.weakest_cell not in (None, weakest)
+    if not len(known) or known.capacity_error_ah is None:
+        return np.nan, np.nan, wrong
+    miss_ah = known.capacity_ah[-1] - true_ah
+    return 100 * miss_ah / rated_ah, 100 * known.capacity_error_ah[-1] / rated_ah, wrong
+
+
+def _three_ways(samples: Samples, ocv: Path, chemistry: str) -> list[Cell]:
+    ways = PackOptions(100, ocv=ocv), PackOptions(100, chemistry=chemistry), PackOptions(100)
+    return [follow("pack", samples, way) for way in ways]
+
+
+def _report(title: str, groups: dict[str, list[Result]], mean_miss: float | None = 2.5) -> None:
+    rows = []
+    for label, results in groups.items():
+        miss, error, wrong = np.array(results, float).T
+        given = ~np.isnan(miss)
+        means = (np.abs(v[given]).mean() if given.any() else np.nan for v in (miss, error))
+        outside = int(np.sum(np.abs(miss) > 2.5 * error))
+        rows.append([label, len(miss), given.sum(), *means, outside, int(wrong.sum())])
+    table([title, "packs", "numbers", "mean miss", "stated", "outside 2.5×", "wrong cell"], rows)
+    count, outside, wrong = (sum(row[k] for row in rows) for k in (1, 5, 6))
+    if mean_miss:
+        target(f"{title}, mean miss with the curve", rows[0][3], high=mean_miss)
+    target(f"{title}, within the error or silent, %", 100 * (1 - outside / count), 93)
+    target(f"{title}, wrong weakest cells", wrong, high=0)
+
+
+def shared_packs() -> None:
+    groups: dict[str, list[Result]] = {label: [] for label in KNOWN}
+    for name, true_ah in SHARED_AH.items():
+        folder, chemistry = DATA / "bms/simulated", name[:3]
+        samples = read_cells(folder / f"{name}.csv.gz")[0].require_samples("this")
+        cells = _three_ways(samples, folder / f"ocv_{chemistry}.csv", chemistry)
+        for label, cell in zip(KNOWN, cells, strict=True):
+            groups[label].append(_result(cell, true_ah, 100, SHARED_WEAKEST))
+    _report("another simulator", groups)
+
+
+def own_packs(ocv: Path) -> None:
+    groups: dict[str, list[Result]] = {label: [] for label in KNOWN}
+    gauge_misses = []
+    for seed in SEEDS:
+        gauge, age_days = "counts" if seed % 3 else "learns", 400 + 130 * seed % 1900
+        pack = FieldPack(seed, USES[seed % 4], CHEMISTRIES[seed // 4 % 2], gauge, age_days=age_days)
+        write_csv(({"soc": s, "voltage_v": v} for s, v in np.transpose(pack.rest_curve_v())), ocv)
+        true_ah = pack.capacities_ah(45)
+        cells = _three_ways(Samples.joined(list(pack.days(45))), ocv, pack.chemistry)
+        for label, cell in zip(KNOWN, cells, strict=True):
+            groups[label].append(_result(cell, true_ah.min(), 100, true_ah.argmin() + 1))
+        gauge_misses += [100 - true_ah.min()] * (gauge == "counts")
+    print(f"A counting gauge misses by {np.mean(gauge_misses):.1f} points.")
+    _report("our simulator", groups)
+
+
+def three_years() -> None:
+    starter, rows = load("starter"), []
+    assert isinstance(starter, LifeEstimator)
+    for seed in SEEDS[:6]:
+        pack = FieldPack(seed, USES[seed % 3], CHEMISTRIES[seed % 2], life_years=5 + seed % 5)
+        samples = Samples.joined(list(pack.days(1095)))
+        found = starter.estimate(follow("pack", samples, PackOptions(100, age_days=0)).history, 100)
+        miss = 100 * (found.soh or np.nan) - pack.capacities_ah(1095).min()
+        low, high = found.rul_low_days or 0, found.rul_high_days or 0
+        rows.append([f"{pack.use} {pack.chemistry}", miss, low, pack.days_left - 1095, high])
+    table(["three years, no curve", "SOH miss", "low, days", "truth", "high"], rows)
+    target("three years, largest miss", float(np.max(np.abs([row[1] for row in rows]))), high=3)
+    target("three years, intervals that hold", sum(r[2] <= r[3] <= r[4] for r in rows), len(rows))
+
+
+def drive_cycles() -> list[Result]:
+    """The first script drives from full, and the second empties the cell."""
+    with gzip.open(DATA / "ocv/a123_dynamic.csv.gz", "rt") as text:
+        rows = np.array([[float(value) for value in row] for row in list(csv.reader(text))[1:]])
+    results = []
+    for test_c in np.unique(rows[:, 0]):
+        drive, rest = (rows[(rows[:, 0] == test_c) & (rows[:, 1] == n)] for n in (1, 2))
+        true_ah = abs(drive[-1, 6]) + np.abs(rest[:, 6]).max()
+        samples = Samples(*drive[:, 2:5].T.copy(), temperature_c=drive[:, 5].copy())
+        results.append(
+            _result(follow("a", samples, PackOptions(2.3, chemistry="lfp")), true_ah, 2.3)
+        )
+    return results
+
+
+def partial_windows(files: list[str], rated_ah: float) -> list[Result]:
+    """From late in one charge to two thirds through the discharge, with only the chemistry."""
+    results = []
+    for cell in read_cells([DATA / file for file in files]):
+        samples, records = cell.require_samples("this"), cell.records
+        for index in range(10, len(records) * 2 // 3, len(records) // 8):
+            before, record = records[index - 1], records[index]
+            if record.complete and record.capacity_ah:
+                own = samples[before.samples_seen : record.samples_seen]
+                steps_ah = np.minimum(own.current_a[1:], 0) * np.diff(own.time_s) / 3600
+                cut = own[: np.searchsorted(-np.cumsum(steps_ah), record.capacity_ah * 2 / 3)]
+                options = PackOptions(rated_ah, chemistry="lco")
+                found = follow("a", replace(cut, soc=None, cycle=None), options)
+                if found.records:
+                    results.append(_result(found, record.capacity_ah, rated_ah))
+    return results
+
+
+def main() -> None:
+    shared_packs()
+    with TemporaryDirectory() as folder:
+        own_packs(Path(folder, "ocv.csv"))
+    three_years()
+    real = {
+        "A123 drive cycles": drive_cycles(),
+        "CALCE": partial_windows([f"calce/samples/CS2_{n}.csv.gz" for n in (35, 36, 37, 38)], 1.1),
+        "NASA": partial_windows([f"nasa/samples/B{n:04}.csv.gz" for n in (5, 6, 7, 18)], 2.0),
+    }
+    _report("real cells", real, mean_miss=None)
+    finish()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,209 @@
+"""The owner's report: as a file, live and in a terminal."""
+
+import csv
+import gzip
+import json
+import os
+import re
+import shutil
+import socket
+import threading
+import time
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from datetime import date, timedelta
+from http.client import HTTPConnection
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from edge_rul import EdgeRulError, History, Monitor, PackOptions, load
+from edge_rul.health.cells import follow
+from edge_rul.monitor import web
+from edge_rul.monitor.feeds import LogFeed
+from edge_rul.report import wording
+from edge_rul.report.pack import PackReport
+from edge_rul.report.pack_page import whole_page
+from edge_rul.samples import Samples
+from edge_rul.simulate.field import FieldPack
+from firmware_bridge import Status
+from tests.support import log_file
+
+HOSTILE = '<script>alert("x")</script>\\ & a-very-long-name-' + "x" * 60
+
+
+def checked_up(name, soh, years=3.0, count=12):
+    days = np.linspace(0, 365 * years, count)
+    capacity_ah = np.linspace(100, 100 * soh, count)
+    history = History(name, np.arange(count), days * 0.6, capacity_ah, age_days=days)
+    model = load("starter")
+    return PackReport.of(model, PackOptions(100), history, model.estimate(history, 100))
+
+
+def followed(pack, days, name="simulated-pack"):
+    options = PackOptions(100, age_days=pack.age_days, chemistry=pack.chemistry)
+    cell, model = follow(name, Samples.joined(list(pack.days(days))), options), load("starter")
+    findings = cell.records[-1].findings if cell.records else None
+    estimate = model.estimate(cell.history, 100)
+    return PackReport.of(model, options, cell.history, estimate, findings, cell.usage)
+
+
+@pytest.fixture(scope="module")
+def cases():
+    return {
+        "new": [followed(FieldPack(1, "home", "nmc"), 30)],
+        "warming-up": [followed(FieldPack(2, "standby", age_days=900), 2, HOSTILE)],
+        "dead": [checked_up("shed", 0.74, years=9)],
+        "rack": [checked_up(f"pack-{n}", 0.98 - 0.013 * (7 * n % 16)) for n in range(1, 17)],
+    }
+
+
+def free_url():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return f"http://127.0.0.1:{probe.getsockname()[1]}"
+
+
+@contextmanager
+def served(reports):
+    url = free_url()
+    with ExitStack() as pages:
+        for report in reports:
+            pages.callback((page := web.LivePage(url)).close)
+            page.show(report)
+        yield url
+
+
+def get(url, path, method="GET", **headers):
+    connection = HTTPConnection(url.removeprefix("http://"), timeout=20)
+    connection.request(method, path, headers=headers)
+    with connection.getresponse() as reply:
+        return reply.status, reply.read().decode()
+
+
+def test_each_state_has_its_words(cases):
+    new, warming, dead = (cases[name][0] for name in ("new", "warming-up", "dead"))
+    assert re.fullmatch(r"\w+ 20\d\d to \w+ 2\d\d\d", wording.time_left(new))
+    assert "rough guide" in wording.trust(new)
+    assert wording.health(warming) == "Not measured yet"
+    assert wording.time_left(warming) == "Not known yet"
+    assert "would measure it" in wording.next_step(warming)
+    assert (wording.health(dead), wording.time_left(dead)) == ("74%", "Reached")
+
+
+def test_storage_advice_is_what_the_tests_measured(data):
+    for chemistry, name in (("lfp", "naumann_lfp_calendar"), ("nmc", "kit_nmc")):
+        with gzip.open(data / f"checkups/{name}.csv.gz", "rt") as text:
+            rows = [row for row in csv.DictReader(text) if not float(row.get("dod") or 0)]
+        cases = (25, 0.5), (40, 0.5), (25, 1)
+        for case, stated in zip(cases, wording.STORAGE_TESTS[chemistry], strict=False):
+            cells = {}
+            for row in rows:
+                if (float(row["temperature_c"]), float(row["mean_soc"])) == case:
+                    cells.setdefault(row["cell"], []).append((row["age_days"], row["soh"]))
+            curves = (np.array(points, float).T for points in cells.values())
+            lost = [1 - np.interp(365, days, soh) / soh[0] for days, soh in curves]
+            assert 100 * np.mean(lost) == pytest.approx(stated, abs=0.06)
+
+
+def test_storage_advice_needs_a_tested_chemistry():
+    report = checked_up("a", 0.9)
+    warm = replace(report.history, use={"temperature_c": np.full(12, 35.0)})
+    assert not wording.storage_advice(replace(report, history=warm))
+    (advice,) = wording.storage_advice(replace(report, history=replace(warm, chemistry="lfp")))
+    assert "runs warm" in advice
+
+
+def test_ten_years_make_a_small_page():
+    assert len(whole_page([checked_up("a", 0.83, years=10, count=7000)])) < 100_000
+
+
+def test_an_owners_export_becomes_a_page(cli, data, tmp_path):
+    outcome = cli("report", data / "ordinary/home_assistant.csv", "--rated-ah", 100)
+    assert "Health" in outcome.out and "How it is used" in (tmp_path / "pack.html").read_text()
+    cli("report", data / "ordinary/home_assistant.csv", "--out", "a.csv").refused(".html")
+    cli("status", "--state", "nowhere").refused("no state")
+
+
+def test_a_running_monitor_is_seen_alike_everywhere(cli, tmp_path):
+    samples = Samples.joined(list(FieldPack(3, "home", "nmc", age_days=700).days(20)))
+    samples = replace(samples, time_s=samples.time_s + 1.7e9)
+    url, pack = free_url(), PackOptions(100, age_days=700, chemistry="nmc")
+    model, feed = load("starter").with_eol(0.7), LogFeed(log_file(tmp_path / "a.csv", samples))
+    with Monitor(model, feed, tmp_path / "state", [url], cell=HOSTILE, pack=pack) as monitor:
+        estimate = monitor.run()
+        live = json.loads(get(url, "/estimate.json")[1])
+        (row,) = cli("status", "--state", "state", "--json").rows
+        assert row["rul_days"] == live["rul_days"] == estimate.rul_days > 0
+        last_day = date.fromtimestamp(samples.time_s[-1])
+        assert live["eol_date"] == str(last_day + timedelta(estimate.rul_days))
+        assert "70%" in cli("report", "state").out
+        assert get(url, "/healthz") == (200, "ok\n")
+        label = HOSTILE.replace("\\", "\\\\").replace('"', '\\"')
+        assert f'edge_rul_soh_ratio{{pack="{label}"}} 0.' in get(url, "/metrics")[1]
+    with pytest.raises(ConnectionError):
+        get(url, "/")
+
+
+def test_the_server_only_reads_and_only_for_its_owner(cases):
+    (report,) = cases["dead"]
+    stale = replace(report, estimate=replace(report.estimate, status=Status.STALE))
+    with served([report, stale]) as url:
+        assert get(url, "/", "POST")[0] == 501
+        assert get(url, "/../state.sqlite")[0] == 404
+        assert get(url, "/", Host="elsewhere.example")[0] == 421
+        assert get(url, "/healthz")[0] == 503
+        assert len(json.loads(get(url, "/estimate.json")[1])) == 2
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        with pytest.raises(EdgeRulError, match="cannot listen"):
+            web.LivePage(f"http://127.0.0.1:{taken.getsockname()[1]}")
+    with pytest.raises(EdgeRulError, match="a port"):
+        web.LivePage("http://127.0.0.1/page")
+
+
+def test_idle_clients_shut_no_one_out(cases):
+    before = threading.active_count()
+    with served(cases["dead"]) as url, ExitStack() as clients:
+        address = "127.0.0.1", int(url.rpartition(":")[2])
+        for _ in range(2 * web.MAX_CLIENTS):
+            clients.enter_context(socket.create_connection(address)).send(b"GET / HT")
+        assert get(url, "/healthz")[0] == 200
+        time.sleep(0.3)
+        assert threading.active_count() <= before + web.MAX_CLIENTS + 2
+
+
+@pytest.mark.train
+def test_both_pages_in_a_browser(cases, tmp_path):
+    from playwright.sync_api import sync_playwright
+
+    if not (program := shutil.which("chromium")):
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("needs chromium")
+    shots = Path(os.environ.get("EDGE_RUL_SCREENSHOTS", tmp_path))
+    with sync_playwright() as playwright:
+        page, asked = playwright.chromium.launch(executable_path=program).new_page(), []
+        page.on("request", lambda request: asked.append(request.url))
+        for name, reports in cases.items():
+            (file := tmp_path / f"{name}.html").write_text(whole_page(reports), "utf-8")
+            with served(reports) as url:
+                for kind, address in (("file", file.as_uri()), ("live", f"{url}/")):
+                    asked.clear()
+                    page.goto(address)
+                    assert asked == [address] and not page.locator("script").count()
+                    for width, scheme in (
+                        (1100, "light"),
+                        (1100, "dark"),
+                        (360, "light"),
+                        (360, "dark"),
+                    ):
+                        page.set_viewport_size({"width": width, "height": 1300})
+                        page.emulate_media(color_scheme=scheme)
+                        assert page.evaluate("document.documentElement.scrollWidth") <= width
+                        paper = page.evaluate("getComputedStyle(document.body).backgroundColor")
+                        assert (paper == "rgb(255, 255, 255)") == (scheme == "light")
+                        if shots != tmp_path:
+                            page.screenshot(path=shots / f"{name}-{kind}-{width}-{scheme}.png")
+                if len(reports) > 1:
+                    page.locator("td a").first.click()
+                worst = min(reports, key=lambda report: report.estimate.soh or 0)
+                assert page.locator("h1").inner_text() == worst.estimate.cell
+                assert len(re.findall(rb"/Type /Page\b", page.pdf(format="A4"))) <= 2
