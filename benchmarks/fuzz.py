@@ -6,7 +6,9 @@ the code behind it.
 
 import pickle
 import random
+import signal
 import sys
+import threading
 import time
 
 from benchmarks.common import finish, target
@@ -14,6 +16,7 @@ from firmware_bridge import Reading
 from firmware_bridge.protocols import codec_class, protocol_names
 
 READING = Reading(13.2, -4.5, 0.62, (3.3,) * 4, (21.0, -3.0), 1.0, cycles=7, full_ah=50)
+_stopped = threading.Event()
 
 
 def mutant(frames: list[bytes], rng: random.Random) -> bytes:
@@ -34,7 +37,7 @@ def fuzz(name: str, seconds: float) -> None:
         is_hex = frames[0][:1] == b"~"
         scanner._is_valid = lambda f: not is_hex or not f[1:-1].translate(None, b"0123456789ABCDEF")
     count, slowest_s, end_s = 0, 0.0, time.process_time() + seconds
-    while (start_s := time.process_time()) < end_s:
+    while (start_s := time.process_time()) < end_s and not _stopped.is_set():
         data = mutant(frames, rng)
         for codec in (strict, lax):
             codec.feed(data)
@@ -42,11 +45,13 @@ def fuzz(name: str, seconds: float) -> None:
                 codec.finish()
         count, slowest_s = count + 1, max(slowest_s, time.process_time() - start_s)
     held = {**vars(strict), "scanner": getattr(getattr(strict, "scanner", None), "pending", None)}
-    target(f"{name}, {count:,} inputs: slowest, s", slowest_s, high=0.5)
+    spent_s = start_s - end_s + seconds
+    target(f"{name}, {count:,} inputs in {spent_s:.0f} s of CPU: slowest, s", slowest_s, high=0.5)
     target(f"{name}: bytes held", len(pickle.dumps(held)), high=20_000)
 
 
 if __name__ == "__main__":
+    signal.signal(signal.SIGTERM, lambda *_: _stopped.set())
     for protocol in sys.argv[2:] or protocol_names("serial"):
         fuzz(protocol, float(sys.argv[1]) if sys.argv[1:] else 600)
     finish()

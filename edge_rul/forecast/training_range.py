@@ -48,7 +48,7 @@ class TrainingRange:
     Attributes:
         new_ah: The least that a new cell has. Clearly under it, a cell counts as used.
         calendar_share: The most of any cell's wear that came from time alone.
-        spacing: The usual wear between readings, if every cell had only check-ups.
+        spacing: The usual wear between readings, if most cells had only check-ups.
     """
 
     start_ah: Sequence[float]
@@ -83,7 +83,7 @@ class TrainingRange:
             float(np.quantile([_drops(history).max(initial=0) for history in lives], 0.9)),
             max(float(clock.parts(h)[1][-1] / max(wear[-1], 1e-9)) for h, wear in pairs),
             ranges,
-            0.0 if any(h.is_dense for h in lives) else _usual_step(wears),
+            0.0 if 2 * sum(h.is_dense for h in lives) >= len(lives) else _usual_step(wears),
         )
 
     def readable(self, history: History, wear: Array) -> Array:

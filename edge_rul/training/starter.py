@@ -87,6 +87,7 @@ def train_starter(data: Path, without: Collection[str] = ()) -> Model:
         start_ah=_START_RANGE,
         new_ah=_NEW_SOH,
         highest_ah=_START_RANGE[1],
+        spacing=0.0,  # the simulated lives taught it close readings
     )
     model.description = replace(
         description, eol_range=_EOL_RANGE, credit=credit, training_range=known, training_cells=[]

@@ -69,16 +69,18 @@ class JbdCodec(FramedCodec):
             return False
         self._cell_count = cells
         temperatures_dk = struct.unpack_from(f">{sensors}H", data, _BASICS_LAYOUT.size)
-        flags = data[_BASICS_LAYOUT.size + 2 * sensors :][:1]
-        per_unit = 10 if flags and flags[0] & _COARSE_FLAG else 100
+        appended = data[_BASICS_LAYOUT.size + 2 * sensors :]
+        per_unit = 10 if appended and appended[0] & _COARSE_FLAG else 100
         if (current, remaining, nominal) == (-1, 0xFFFF, 0xFFFF):  # a clone, with its own fields
             if len(data) < _CLONE_CURRENT.stop:
                 return False
             current, per_unit = int.from_bytes(data[_CLONE_CURRENT], "big", signed=True), 10
         elif nominal:
+            # Newer boards append the capacity that they have learned, and repeat what remains.
+            full, again = struct.unpack_from(">HH", appended.ljust(7, b"\0"), 3)
             self._fields.update(
                 remaining_ah=remaining / per_unit,
-                full_ah=nominal / per_unit,
+                full_ah=(full if full and again == remaining else nominal) / per_unit,
                 rated_ah=nominal / per_unit,
             )
         self._fields.update(

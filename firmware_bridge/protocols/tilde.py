@@ -87,7 +87,7 @@ class TildeCodec(FramedCodec):
             fields["soc"] = round(remaining / full, 4)
         if dialect.soc:
             at, whole = dialect.soc
-            fields["soc"] = (tail[at] if whole == 100 else word(at)) / whole
+            fields["soc"] = word(at) / whole
         return fields
 
     def _packs(self, data: bytes, count: int, tail_size: int | None) -> list[dict[str, Any]]:
@@ -163,9 +163,7 @@ class TildeCodec(FramedCodec):
             struct.pack_into(">H", tail, at, clamp(value, 0, 0xFFFF))
         if dialect.soc:
             at, whole = dialect.soc
-            struct.pack_into(
-                "B" if whole == 100 else ">H", tail, at, clamp((reading.soc or 0) * whole, 0, whole)
-            )
+            struct.pack_into(">H", tail, at, clamp((reading.soc or 0) * whole, 0, whole))
         return [_frame(dialect, address, 0, data + tail)]
 
 
@@ -187,7 +185,7 @@ class PylontechRs485Codec(TildeCodec):
 
 
 class Eg4LifepowerCodec(TildeCodec):
-    dialect = Dialect(0x20, 0x4A, 2730, 100, 100, 100, 6, 8, (12,), (11, 100), uncounted_sensors=2)
+    dialect = Dialect(0x20, 0x4A, 2730, 100, 100, 100, 6, 8, (13,), (11, 100), uncounted_sensors=2)
     addresses = range(1, 17)
 
     def _request(self, address: int) -> bytes:

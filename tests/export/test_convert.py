@@ -16,8 +16,8 @@ class Network(torch.nn.Module):
         super().__init__()
         torch.manual_seed(0)
         self.conv = torch.nn.Conv1d(8, 32, 3)
-        self.lstm = torch.nn.LSTM(32, 48, batch_first=True)
-        self.out = torch.nn.Linear(48, 16)
+        self.lstm = torch.nn.LSTM(32, 8, batch_first=True)
+        self.out = torch.nn.Sequential(torch.nn.Linear(8, 256), torch.nn.Linear(256, 128))
 
     def forward(self, rows):
         return self.out(self.lstm(self.conv(rows.reshape(-1, 8, 8)).transpose(1, 2))[0][:, -1])
@@ -35,14 +35,18 @@ def test_each_precision_agrees_with_torch_at_any_batch_size(precision, error, si
     assert len(bundle.graph) <= size * len(convert(network, INPUTS, "fp32").graph)
 
 
-def test_int8_is_static_symmetric_qdq_with_no_large_float_weight():
+def test_int8_is_static_symmetric_qdq_but_for_recurrent_weights():
     graph = onnx.load_from_string(convert(Network(), INPUTS).graph).graph
     tensors = {tensor.name: numpy_helper.to_array(tensor) for tensor in graph.initializer}
     quantisers = [node for node in graph.node if node.op_type == "QuantizeLinear"]
     assert quantisers and all(
         tensors[n.input[2]] == np.int8(0) and tensors[n.input[1]] > 0 for n in quantisers
     )
-    assert all(value.dtype == np.int8 for value in tensors.values() if value.size >= 512)
+    # TensorRT takes a recurrent layer's weights only in floating point.
+    recurrent = {name for node in graph.node if node.op_type == "LSTM" for name in node.input}
+    large = {name: value.dtype for name, value in tensors.items() if value.size >= 512}
+    assert {name for name, kind in large.items() if kind != np.int8} == large.keys() & recurrent
+    assert large.keys() & recurrent and large.keys() - recurrent
 
 
 @pytest.mark.parametrize(

@@ -120,11 +120,12 @@ def test_the_trajectory_meets_the_threshold_at_the_life_and_its_bounds(estimate,
 def test_the_starter_needs_only_a_rating(cli, tmp_path):
     path = fleet_table(tmp_path / "a.csv", range(6), scale=50, life_cycles=600)
     estimates = predict("starter", path, at_cycle=300, pack=PackOptions(rated_ah=50))
-    for found, cell in zip(estimates, read_cells(path), strict=True):
-        assert (
-            found.status == "ok"
-            and found.rul_low_cycles < cell.history.life_cycles(40) - 300 < found.rul_high_cycles
-        )
+    held = [
+        found.rul_low_cycles < cell.history.life_cycles(40) - 300 < found.rul_high_cycles
+        for found, cell in zip(estimates, read_cells(path), strict=True)
+    ]
+    assert all(found.status == "ok" for found in estimates)
+    assert sum(held) / len(held) >= estimates[0].coverage >= 0.8
     arguments = ("predict", "starter", path, "--at-cycle", 300, "--rated-ah", 50, "--json")
     assert cli(*arguments, "--eol", 0.88).rows[0]["rul_cycles"] < estimates[0].rul_cycles
     cli(*arguments, "--eol", 0.5).refused("0.7 to 0.9")

@@ -28,7 +28,6 @@ from edge_rul.report.pack_page import whole_page
 from edge_rul.samples import Samples
 from edge_rul.simulate.field import FieldPack
 from firmware_bridge import Status
-from tests.support import log_file
 
 HOSTILE = '<script>alert("x")</script>\\ & a-very-long-name-' + "x" * 60
 
@@ -99,7 +98,7 @@ def test_storage_advice_is_what_the_tests_measured(data):
         for case, stated in zip(cases, wording.STORAGE_TESTS[chemistry], strict=False):
             cells = {}
             for row in rows:
-                if (float(row["temperature_c"]), float(row["mean_soc"])) == case:
+                if (float(row["temperature_c"] or "nan"), float(row["mean_soc"] or "nan")) == case:
                     cells.setdefault(row["cell"], []).append((row["age_days"], row["soh"]))
             curves = (np.array(points, float).T for points in cells.values())
             lost = [1 - np.interp(365, days, soh) / soh[0] for days, soh in curves]
@@ -129,7 +128,7 @@ def test_a_running_monitor_is_seen_alike_everywhere(cli, tmp_path):
     samples = Samples.joined(list(FieldPack(3, "home", "nmc", age_days=700).days(20)))
     samples = replace(samples, time_s=samples.time_s + 1.7e9)
     url, pack = free_url(), PackOptions(100, age_days=700, chemistry="nmc")
-    model, feed = load("starter").with_eol(0.7), LogFeed(log_file(tmp_path / "a.csv", samples))
+    model, feed = load("starter").with_eol(0.7), LogFeed("pack", samples)
     with Monitor(model, feed, tmp_path / "state", [url], cell=HOSTILE, pack=pack) as monitor:
         estimate = monitor.run()
         live = json.loads(get(url, "/estimate.json")[1])
@@ -154,9 +153,9 @@ def test_the_server_only_reads_and_only_for_its_owner(cases):
         assert get(url, "/", Host="elsewhere.example")[0] == 421
         assert get(url, "/healthz")[0] == 503
         assert len(json.loads(get(url, "/estimate.json")[1])) == 2
-    with socket.create_server(("127.0.0.1", 0)) as taken:
-        with pytest.raises(EdgeRulError, match="cannot listen"):
-            web.LivePage(f"http://127.0.0.1:{taken.getsockname()[1]}")
+    taken = socket.create_server(("127.0.0.1", 0))
+    with taken, pytest.raises(EdgeRulError, match="cannot listen"):
+        web.LivePage(f"http://127.0.0.1:{taken.getsockname()[1]}")
     with pytest.raises(EdgeRulError, match="a port"):
         web.LivePage("http://127.0.0.1/page")
 
