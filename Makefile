@@ -2,7 +2,7 @@ PYTHON ?= python3
 DATA ?= ../shared/data
 BIN := .venv/bin
 export EDGE_RUL_DATA ?= $(abspath $(DATA))
-BENCHMARKS := accuracy starter field capacity channels kernels inference monitor reading
+BENCHMARKS := accuracy starter few_cells ablation field capacity channels kernels inference monitor reading
 
 .PHONY: demo test lint test-device test-base-install test-engines typecheck-tensorrt benchmarks starter system-packages
 
@@ -38,6 +38,7 @@ benchmarks: .venv/dev
 
 starter: .venv/train
 	$(BIN)/python -m edge_rul.training.starter $(EDGE_RUL_DATA)
+	$(BIN)/python -m edge_rul.training.base $(EDGE_RUL_DATA)
 
 system-packages:
 	@.ci/system-packages

@@ -12,7 +12,7 @@ from edge_rul.cli import options, output
     epilog=options.examples(
         "train fleet.csv --eol-ah 0.88 --out model",
         "train logs/ --rated-ah 1.1 --eol 0.8 --model dae-lstm --out model",
-        "train new_cells/ --rated-ah 50 --from starter --out model",
+        "train new_cells/ --rated-ah 50 --from old_model --out model",
     )
 )
 @options.data
@@ -36,8 +36,20 @@ from edge_rul.cli import options, output
     metavar="NAME",
     help="Use these indicators, or `none`, instead of all that the cells have.",
 )
-@click.option("--augment", type=click.Choice(["app", "vae-gan"]), help="Add generated fade curves.")
-@click.option("--from", "start_from", metavar="MODEL", help="Fine-tune this model, or `starter`.")
+@click.option(
+    "--augment",
+    type=click.Choice(["app", "vae-gan", "masked"]),
+    help="Add generated fade curves, or masked pretraining.",
+)
+@click.option(
+    "--from",
+    "start_from",
+    metavar="MODEL",
+    help=(
+        "Fine-tune this model, borrow from `starter`, or learn from `none`. "
+        "By default, up to 16 cells borrow."
+    ),
+)
 @click.option("--steps", default=1200, help="Optimiser steps.")
 @options.reading
 @options.as_json

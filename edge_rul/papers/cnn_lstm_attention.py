@@ -3,15 +3,36 @@
 from typing import Any
 
 import numpy as np
+from torch import nn
 
-from edge_rul.papers.rollout import fit_stepper, pairs_of, reflected_density, roll_out, step_each
-from edge_rul.papers.steppers import CnnLstmStepper
-from edge_rul.papers.study import Case, Panel, Result, Row, Study, crossing, rmse, smooth_floor
+from edge_rul.arrays import Array
+from edge_rul.papers.rollout import (
+    fit_rolling,
+    fit_stepper,
+    pairs_of,
+    reflected_density,
+    roll_out,
+    step_each,
+)
+from edge_rul.papers.steppers import CnnLstmStepper, Drifting
+from edge_rul.papers.study import (
+    OUR_RMSE,
+    OURS,
+    Case,
+    Panel,
+    Result,
+    Row,
+    Study,
+    crossing,
+    rmse,
+    smooth_floor,
+)
 
 NAME = "cnn-lstm-attention"
 CELLS = ("B0005", "B0007", "CS2_36")
 LEAK = "capacity is scaled by its range over the whole life"
 WINDOW, SAMPLES = 5, 1000
+_HORIZON = 10
 _VARIANTS = {
     "full": (True, True, True),
     "CNN-LSTM": (True, True, False),
@@ -32,18 +53,43 @@ _PAPER = (
 )
 
 
+def _drift(curve: Array) -> float:
+    """The mean change per cycle so far."""
+    return float((curve[-WINDOW:].mean() - curve[:WINDOW].mean()) / (len(curve) - WINDOW))
+
+
+def _network(variant: str, known: Array) -> nn.Module:
+    if variant == OURS:
+        return Drifting(CnnLstmStepper(), _drift(known))
+    return CnnLstmStepper(*_VARIANTS[variant])
+
+
+def _our_rows(
+    label: str, results: list[Result], known: Array, truth: Array, eol_ah: float
+) -> list[Row]:
+    steady = known[-1] + _drift(known) * np.arange(1, len(truth) + 1)
+    figures = {
+        OUR_RMSE: [rmse(r["curve"], truth) for r in results],
+        "RMSE, a constant drift": [rmse(steady, truth)],
+        "end of life, median, ours": [float(np.median(r["ends"])) for r in results],
+        "reaches end of life, ours": [float(min(r["curve"]) <= eol_ah) for r in results],
+    }
+    return [Row(NAME, label, metric, None, (), values) for metric, values in figures.items()]
+
+
 def forecast(case: Case) -> Result:
     (eol_ah,) = case.settings
     visible_ah = case.visible.capacity_ah
     low, span = visible_ah.min(), np.ptp(visible_ah)
     scaled = (visible_ah - low) / span
-    network = CnnLstmStepper(*_VARIANTS[case.variant])
-    fit_stepper(network, pairs_of([scaled[: case.start]], WINDOW), case.steps(120), 0.01)
-    samples = case.steps(SAMPLES) if case.variant == "full" else 0
-    recent = scaled[case.start - WINDOW : case.start]
-    paths_ah = (
-        roll_out(network, recent, 200 if case.start < 200 else 450, samples)[..., 0] * span + low
-    )
+    known, network = scaled[: case.start], _network(case.variant, scaled[: case.start])
+    if case.variant == OURS:
+        fit_rolling(network, [known], WINDOW, _HORIZON, case.steps(30), 0.01)
+    else:
+        fit_stepper(network, pairs_of([known], WINDOW), case.steps(120), 0.01)
+    samples = case.steps(SAMPLES) if case.variant in ("full", OURS) else 0
+    cycles = 200 if case.start < 200 else 700 if case.variant == OURS else 450
+    paths_ah = roll_out(network, known[-WINDOW:], cycles, samples)[..., 0] * span + low
     result = {
         "curve": paths_ah.mean(axis=0),
         "ends": [case.start + crossing(p, eol_ah) for p in paths_ah],
@@ -55,7 +101,7 @@ def forecast(case: Case) -> Result:
 
 
 def run(study: Study) -> None:
-    kinds = [(False, variant) for variant in _VARIANTS] + [(True, "full")]
+    kinds = [(False, variant) for variant in _VARIANTS] + [(True, "full"), (True, OURS)]
     lines: list[tuple[Any, ...]] = [
         (n, at if at > 1 else int(at * len(study.traces[n])), *rest)
         for n, at, *rest in study.some(_PAPER)
@@ -67,7 +113,7 @@ def run(study: Study) -> None:
     ]
     runs = iter(study.run(forecast, cases))
     for name, start, eol_ah, paper_rmse, paper_median, paper_deviation in lines:
-        published, *ablations, causal = (next(runs) for _ in kinds)
+        published, *ablations, causal, ours = (next(runs) for _ in kinds)
         trace, label = study.traces[name], f"{name} from {start}"
         truth = trace.capacity_ah[start:]
         if name.startswith("CS2"):  # past end of life it collapses, which the thesis does not score
@@ -75,6 +121,7 @@ def run(study: Study) -> None:
         both = published, causal
         errors = [[rmse(r["curve"], truth) for r in rs] for rs in both]
         study.rows.append(Row(NAME, label, "RMSE", paper_rmse, errors[0], errors[1], headline=True))
+        study.rows += _our_rows(label, ours, trace.capacity_ah[:start], truth, eol_ah)
         for variant, results in zip(list(_VARIANTS)[1:], ablations, strict=True):
             study.rows.append(
                 Row(
@@ -106,7 +153,10 @@ def run(study: Study) -> None:
                 Row(NAME, label, f"end of life, {metric}", paper, values[0], values[1])
             )
         study.draw_curves(
-            trace, start, start + len(truth), {"as published": published, "causal": causal}
+            trace,
+            start,
+            start + len(truth),
+            {"as published": published, "causal": causal, OURS: ours},
         )
         if name == "B0005":
             cycles = np.arange(start, start + 200.0)

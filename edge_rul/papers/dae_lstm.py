@@ -3,9 +3,20 @@
 import numpy as np
 
 from edge_rul.arrays import Array
-from edge_rul.papers.rollout import fit_stepper, pairs_of, roll_out, step_each
+from edge_rul.papers.rollout import fit_rolling, fit_stepper, pairs_of, roll_out, step_each
 from edge_rul.papers.steppers import DaeStepper
-from edge_rul.papers.study import Case, Panel, Result, Row, Study, crossing, rmse, smooth_floor
+from edge_rul.papers.study import (
+    OUR_RMSE,
+    OURS,
+    Case,
+    Panel,
+    Result,
+    Row,
+    Study,
+    crossing,
+    rmse,
+    smooth_floor,
+)
 from edge_rul.papers.traces import CALCE, NASA
 from edge_rul.training.vae_gan import generate_curves, similarity
 
@@ -53,6 +64,7 @@ _PAPER = {
     ),
 }
 _VARIANTS = ("full", "no transfer", "plain LSTM")
+_HORIZON = 32
 
 
 def forecast(case: Case) -> Result:
@@ -78,6 +90,14 @@ def forecast(case: Case) -> Result:
         fit_stepper(network, real_pairs, case.steps(100), 5e-4)
     else:
         fit_stepper(network, real_pairs, case.steps(300), 5e-3)
+    if case.variant == OURS:
+        # As published it gets the test cell's whole life, to show the most that a leak can give.
+        curves = [
+            c for c in ([*real, test] if case.causal else [test]) if len(c) > window + _HORIZON
+        ]
+        fit_rolling(
+            network, [(c - low) / span for c in curves], window, _HORIZON, case.steps(60), 2e-3
+        )
     for key, start in (("curve", case.start), ("later", case.start + 100)):
         recent = (case.test.capacity_ah[:start][-window:] - low) / span
         result[key] = roll_out(network, recent, 400 if window == 64 else 200)[0, :, 0] * span + low
@@ -99,7 +119,11 @@ def _mean_fade(study: Study, name: str, start: int) -> Array:
 
 def run(study: Study) -> None:
     names = study.some(list(_PAPER))
-    kinds = [(False, variant) for variant in _VARIANTS] + [(True, "full")]
+    kinds = [(False, variant) for variant in _VARIANTS] + [
+        (True, "full"),
+        (False, OURS),
+        (True, OURS),
+    ]
     cases = [
         study.case(name, NASA if name in NASA else CALCE, min(_PAPER[name][2]), *kind)
         for name in names
@@ -107,7 +131,7 @@ def run(study: Study) -> None:
     ]
     runs = iter(study.run(forecast, cases))
     for name in names:
-        *published, causal = (next(runs) for _ in kinds)
+        *published, causal, leaking, ours = (next(runs) for _ in kinds)
         eol_ah, paper_similarity, starts = _PAPER[name]
         trace = study.traces[name]
         for key, (start, figures) in zip(("curve", "later"), starts.items(), strict=False):
@@ -126,6 +150,8 @@ def run(study: Study) -> None:
                 study.rows.append(
                     Row(NAME, label, (f"RUL error{suffix}"), paper_error, misses[0], misses[1])
                 )
+            own = ([rmse(r[key], truth) for r in results] for results in (leaking, ours))
+            study.rows.append(Row(NAME, label, OUR_RMSE, None, next(own), next(own)))
             study.rows.append(
                 Row(NAME, label, "RMSE, cubic fitted to the future", None, [smooth_floor(truth)])
             )
@@ -167,6 +193,7 @@ def run(study: Study) -> None:
             {
                 **dict(zip(("as published", *_VARIANTS[1:]), published, strict=True)),
                 "causal": causal,
+                OURS: ours,
             },
         )
         if name in (NASA[0], CALCE[0]):

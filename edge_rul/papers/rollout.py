@@ -10,7 +10,7 @@ from torch.nn import functional
 from edge_rul.arrays import Array
 from edge_rul.models.descent import descend, tensor
 
-_BATCH = 256
+_BATCH, _ROLLING_BATCH = 256, 64
 _RECONSTRUCTION_WEIGHT = 0.01
 
 
@@ -42,6 +42,25 @@ def fit_stepper(
         return 100 * total  # Adam's epsilon and the L2 term would swamp so small a loss
 
     descend(network, loss, steps, rates, weight_decay=1e-6)
+
+
+def fit_rolling(
+    network: nn.Module, curves: Sequence[Array], window: int, horizon: int, steps: int, rate: float
+) -> None:
+    """Ours: the loss is over a whole stretch of the network's own rollout, not one step.
+
+    Single steps are mostly noise and regeneration, so they hardly teach the slow fade.
+    """
+    runs = tensor(np.concatenate([windows_of(curve, window + horizon) for curve in curves]))
+
+    def loss() -> torch.Tensor:
+        batch = runs[torch.randperm(len(runs))[:_ROLLING_BATCH]]
+        path = batch[:, :window]
+        for _ in range(horizon):
+            path = torch.cat([path, network(path[:, -window:])[0][:, None]], 1)
+        return 100 * functional.mse_loss(path[:, window:], batch[:, window:])
+
+    descend(network, loss, steps, rate)
 
 
 def step_each(network: nn.Module, windows: Array) -> Array:

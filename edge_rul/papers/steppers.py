@@ -60,6 +60,21 @@ class CnnLstmStepper(nn.Module):
         return last + 0.1 * self.out(summary), 0.0
 
 
+class Drifting(nn.Module):
+    """Ours: a stepper says only how a window differs from a steady fade, so it cannot stall."""
+
+    def __init__(self, stepper: nn.Module, drift: float) -> None:
+        super().__init__()
+        self.stepper, self.drift = stepper, drift
+
+    def forward(self, windows: Tensor) -> tuple[Tensor, Tensor | float]:
+        last = windows[:, -1]
+        steady = last[:, None] + self.drift * torch.arange(1 - windows.shape[1], 1)[:, None]
+        both, loss = self.stepper(torch.cat([windows, steady]))
+        actual, usual = both.chunk(2)
+        return last + self.drift + actual - usual, loss
+
+
 class TransformerStepper(nn.Module):
     """Zhao et al. 2024: a Transformer encoder whose decoder is an LSTM; each can be left out."""
 

@@ -14,6 +14,7 @@ from edge_rul.papers.executor import Executor
 from edge_rul.papers.traces import Trace
 
 Result = dict[str, Any]
+OURS, OUR_RMSE = "ours", "RMSE, ours"  # a recipe of our own, beside a paper's
 
 
 @dataclass(frozen=True)

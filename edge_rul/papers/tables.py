@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from edge_rul.papers.study import Panel, Row
+from edge_rul.papers.study import OUR_RMSE, Panel, Row
 from edge_rul.report import plots
 
 
@@ -49,10 +49,13 @@ def markdown(name: str, leak: str | None, rows: Sequence[Row]) -> str:
         ]
         for r in rows
     ]
+    second = ""
+    if own := [np.median(row.causal) for row in rows if row.metric == OUR_RMSE]:
+        second = f"With the recipe marked ours, causally, it is {np.median(own):.3g}.\n"
     return (
         f"## {name}\n\nAs published, {leak}.\n"
         f"Our median RMSE as published is {ours:.3g}: {ours / theirs:.2f} times the paper's "
-        f"{theirs:.3g}.\n\n"
+        f"{theirs:.3g}.\n{second}\n"
         f"{_table(['case', 'figure', 'paper', 'as published', 'causal'], lines)}\n"
     )
 

@@ -49,10 +49,13 @@ def _interval(
     )
 
 
-def calibrated(
-    description: Description, outputs: Array, examples: Examples, coverage: float
-) -> Description:
-    """An ensemble has no interval for a view that few examples show, and then does not answer."""
+def intervals_of(
+    outputs: Array, examples: Examples, coverage: float, caution: float = 1.0
+) -> tuple[dict[str, dict[str, Interval]], dict[str, float]]:
+    """By ensemble and view, and the life errors in percent.
+
+    An ensemble has no interval for a view that few examples show, and then does not answer.
+    """
     calibration: dict[str, dict[str, Interval]] = {}
     errors = {}
     for index, name in enumerate(ENSEMBLES[: outputs.shape[1]]):
@@ -66,11 +69,16 @@ def calibrated(
                 if index:
                     continue
                 rows = usable
-            calibration[name][view] = _interval(
-                answer, examples, rows, coverage, description.caution
-            )
+            calibration[name][view] = _interval(answer, examples, rows, coverage, caution)
             if view == VIEWS[0] or not index:
                 label = name if view == VIEWS[0] else view
                 errors[label] = 100 * float(life_errors(answer, examples)[rows].mean())
+    return calibration, errors
+
+
+def calibrated(
+    description: Description, outputs: Array, examples: Examples, coverage: float
+) -> Description:
+    calibration, errors = intervals_of(outputs, examples, coverage, description.caution)
     validation = {**description.validation, "held_out_life_error_percent": errors}
     return replace(description, intervals=calibration, validation=validation)

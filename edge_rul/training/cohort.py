@@ -31,7 +31,9 @@ def _flaw(history: History, eol_ah: float) -> str | None:
     return "worn from the start" if first_capacity_ah(history) <= eol_ah else None
 
 
-def usable_histories(histories: list[History], eol_ah: float) -> list[History]:
+def usable_histories(
+    histories: list[History], eol_ah: float, least: int = MIN_CELLS
+) -> list[History]:
     """The cells that can teach, after checking that enough of them can calibrate."""
     flaws = [_flaw(history, eol_ah) for history in histories]
     usable = [
@@ -64,10 +66,10 @@ def usable_histories(histories: list[History], eol_ah: float) -> list[History]:
             f"{lowest_ah:.4g}. Raise the threshold or, if those are mAh, add --unit "
             "capacity_ah=mAh."
         )
-    if finished < MIN_CELLS:
+    if finished < least:
         raise EdgeRulError(
             f"Too few cells to calibrate an interval: {finished} of {len(usable)} reach "
-            f"{eol_ah:g} Ah, and {MIN_CELLS} must. Add cells, raise the threshold, or use "
+            f"{eol_ah:g} Ah, and {least} must. Add cells, raise the threshold, or use "
             "`starter`."
         )
     return usable

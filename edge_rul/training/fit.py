@@ -20,11 +20,12 @@ from edge_rul.training.examples import (
     calibration_examples,
     draw_examples,
 )
-from edge_rul.training.optimise import optimise
-from edge_rul.training.transfer import inherit_weights, inherited_scaling
+from edge_rul.training.masking import pretrain_reader
+from edge_rul.training.optimise import LEAST_MISS, optimise
+from edge_rul.training.transfer import Scaling, inherit_weights
 from edge_rul.v1.description import is_version_1
 
-_LEARNING_RATE, _FINE_TUNING_RATE = 4e-3, 1e-3
+LEARNING_RATE, _FINE_TUNING_RATE = 4e-3, 1e-3
 _CAPACITY_STEPS = 2  # that ensemble has every view to learn, and so trains this much longer
 _EXAMPLES_PER_STEP = 50
 
@@ -39,9 +40,12 @@ class Recipe:
     caution: float = 1.0
     parent: Model | None = None
     noise: float | None = None  # on the summaries, in place of the network's usual
+    least_miss: float = LEAST_MISS
+    masked: bool = False  # the reader first learns to fill in hidden parts of the sequence
+    scaling: Scaling | None = None  # of the capacity's inputs, in place of the examples' own
 
 
-def _standardising(encoder: Encoder, examples: Examples) -> Encoder:
+def standardising(encoder: Encoder, examples: Examples) -> Encoder:
     inputs = np.ma.masked_invalid(examples.inputs)
     mean, deviation = inputs.mean(0).filled(0), inputs.std(0).filled(0)
     # The floor keeps an input that a few cells happen to share from being blown up.
@@ -61,9 +65,9 @@ def fit(
     wanted = min(recipe.sampling.count, max(_EXAMPLES_PER_STEP * recipe.steps, 8000))
     sampling = replace(recipe.sampling, count=wanted)
     examples = draw_examples(cells, encoder, sampling, rng)
-    encoder = _standardising(encoder, examples)
-    if recipe.parent:
-        encoder = inherited_scaling(encoder, recipe.parent)
+    encoder = standardising(encoder, examples)
+    if recipe.scaling:
+        encoder = recipe.scaling.applied(encoder)
     examples = replace(examples, inputs=encoder.standardise(examples.inputs))
     lives = [cell.until_eol() for cell in real]
     description = Description(
@@ -87,7 +91,7 @@ def fit(
         rate = (
             _FINE_TUNING_RATE
             if recipe.parent and not is_version_1(recipe.parent.description)
-            else _LEARNING_RATE
+            else LEARNING_RATE
         )
         done, total = count(1), sum(steps for _, steps in plans)
         for head, (own, steps) in zip(network.heads, plans, strict=True):
@@ -95,7 +99,11 @@ def fit(
                 head.noise[:] = recipe.noise
             if hasattr(head, "prepare"):
                 head.prepare(own, rng)
-            optimise(head, own, steps, rate, rng, lambda: progress(next(done), total))
+            if recipe.masked:
+                pretrain_reader(head.reader, own.inputs, recipe.steps // 4)
+            optimise(
+                head, own, steps, rate, rng, lambda: progress(next(done), total), recipe.least_miss
+            )
         held_out = calibration_examples(cells, encoder, sampling, rng)
         model = Model(network.eval(), {}, vars(held_out))
         outputs = member_outputs(model.run, held_out)

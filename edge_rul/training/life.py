@@ -1,6 +1,7 @@
 """Cells and settings to a life model."""
 
 import logging
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -13,19 +14,38 @@ from edge_rul.health.fade_modes import with_fade_channels
 from edge_rul.health.ocv import measured_curve
 from edge_rul.health.partial_charge import PartialChargeModel
 from edge_rul.history import SIMULATED_PREFIX, VMD_CHANNELS
-from edge_rul.models.architectures import DEFAULT
+from edge_rul.models.architectures import DEFAULT, DEPLOYED
+from edge_rul.models.loading import STARTER
 from edge_rul.models.store import Model
 from edge_rul.progress import Progress
 from edge_rul.training.augment import augmented
-from edge_rul.training.cohort import choose_channels, usable_histories, with_folds
+from edge_rul.training.borrowing import Base, with_base
+from edge_rul.training.cohort import MIN_CELLS, choose_channels, usable_histories, with_folds
+from edge_rul.training.examples import Sampling
 from edge_rul.training.fit import Recipe, fit
 from edge_rul.training.scales import fit_encoder
-from edge_rul.training.settings import TrainSettings
-from edge_rul.training.transfer import inherited_channels, load_parent
+from edge_rul.training.settings import MASKED, TrainSettings
+from edge_rul.training.transfer import inherited_channels, inherited_scaling, load_parent
 
 _log = logging.getLogger(__name__)
 
 MEMBERS = 5
+FEW_CELLS = 16
+
+
+def _recipe(settings: TrainSettings, finished: int) -> Recipe:
+    """A network soon knows a few cells by heart, so it gets fewer steps and more noise."""
+    recipe = Recipe(settings.model or DEFAULT, settings.seed, settings.steps, settings.coverage)
+    recipe = replace(recipe, masked=settings.augment == MASKED)
+    if finished > FEW_CELLS:
+        return recipe
+    return replace(
+        recipe,
+        steps=math.ceil(settings.steps * max(finished, 4) / 24),
+        sampling=Sampling(stretch=0.3 / math.sqrt(finished)),
+        noise=0.4 / math.sqrt(finished),
+        least_miss=0.4 / finished,
+    )
 
 
 def train_life(
@@ -33,24 +53,36 @@ def train_life(
     settings: TrainSettings,
     progress: Progress,
     channels: Sequence[str] | None = None,
+    base: Base | None = None,
 ) -> Model:
-    """`channels` takes the place of the settings'."""
+    """`channels` takes the place of the settings', and `base` that of the starter's."""
     eol_ah, wanted = settings.threshold_ah, settings.channels if channels is None else channels
-    histories = usable_histories([cell.history.measured() for cell in cells], eol_ah)
-    if parent := load_parent(settings, histories):
+    may_borrow = settings.start_from == STARTER or (
+        settings.start_from is None and (settings.model or DEFAULT) in DEPLOYED
+    )
+    measured = [cell.history.measured() for cell in cells]
+    histories = usable_histories(measured, eol_ah, MIN_CELLS - may_borrow)
+    finished = sum(history.life(eol_ah) is not None for history in histories)
+    recipe, parent = _recipe(settings, finished), None
+    if settings.parent is not None:
+        parent = load_parent(settings.parent, histories)
         wanted = parent.description["inputs"]["channels"]
+        recipe = replace(recipe, parent=parent, scaling=inherited_scaling(parent))
+    borrows = may_borrow and (finished <= FEW_CELLS or settings.start_from == STARTER)
+    if base := (base or Base.read()) if borrows else None:
+        recipe = replace(recipe, scaling=base.scaling)
     if set(wanted or ()) & set(VMD_CHANNELS):
         histories = [with_fade_channels(history) for history in histories]
     chosen = inherited_channels(parent, histories) if parent else choose_channels(histories, wanted)
     reference_ah = settings.rated_ah or float(np.median([first_capacity_ah(h) for h in histories]))
     training = with_folds(histories, eol_ah, parent.description["members"] if parent else MEMBERS)
     encoder = fit_encoder(training, chosen, reference_ah)
-    if settings.augment:
+    if settings.augment and settings.augment != MASKED:
         training += augmented(training, settings.augment, settings.seed, settings.steps)
-    recipe = Recipe(
-        settings.model or DEFAULT, settings.seed, settings.steps, settings.coverage, parent=parent
-    )
     model = fit(training, encoder, recipe, eol_ah, progress)
+    model.description["validation"]["recipe"] = "fine-tuned" if parent else "from your cells alone"
+    if base:
+        model = with_base(model, base, settings.coverage)
     curves = [
         [(r.curve, r.capacity_ah) for r in cell.records if r.complete and r.curve and r.capacity_ah]
         for cell in cells
@@ -64,8 +96,9 @@ def train_life(
         is_soh=histories[0].is_soh,
     )
     if (interval := description.calibration[-1]).coverage < settings.coverage:
+        backers = "campaigns lend their misses" if base else "cells or groups reach end of life"
         _log.warning(
-            "Only %d cells or groups reach end of life. They back %.0f%% coverage, not %.0f%%.",
-            *(interval.units, 100 * interval.coverage, 100 * settings.coverage),
+            "Only %d %s. They back %.0f%% coverage, not %.0f%%.",
+            *(interval.units, backers, 100 * interval.coverage, 100 * settings.coverage),
         )
     return replace(model, description=description.to_json())

@@ -13,6 +13,7 @@ _BATCH = 96
 # Relative error grows faster above the truth than below, and so does the harm.
 _OVERESTIMATE_WEIGHT = 1.4
 _DOUBT_WEIGHT = 0.01
+LEAST_MISS = 0.01  # in log life; the doubt never learns to expect less
 
 
 def optimise(
@@ -22,6 +23,7 @@ def optimise(
     learning_rate: float,
     rng: np.random.Generator,
     on_step: Callable[[], None],
+    least_miss: float = LEAST_MISS,
 ) -> None:
     """Trains each member on the examples that it does not hold out."""
     device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
@@ -49,7 +51,9 @@ def optimise(
         # A censored cell only says that life is at least this long.
         loss = _OVERESTIMATE_WEIGHT * finished * excess.relu() + (-excess).relu()
         miss = ((left + CUSHION * age) / (predicted.detach() + CUSHION * age)).log().abs()
-        loss = loss + _DOUBT_WEIGHT * finished * (log_doubt + (miss + 0.01) * (-log_doubt).exp())
+        loss = loss + _DOUBT_WEIGHT * finished * (
+            log_doubt + (miss + least_miss) * (-log_doubt).exp()
+        )
         optimiser.zero_grad()
         (loss.mean() + own_loss).backward()
         optimiser.step()

@@ -8,8 +8,10 @@ from dataclasses import dataclass
 from edge_rul.errors import EdgeRulError
 from edge_rul.history import CHANNELS
 from edge_rul.models.architectures import ARCHITECTURES
+from edge_rul.models.loading import STARTER
 
-AUGMENTATIONS = ("app", "vae-gan")
+MASKED, ANEW = "masked", "none"
+AUGMENTATIONS = ("app", "vae-gan", MASKED)
 
 
 @dataclass(frozen=True)
@@ -19,8 +21,9 @@ class TrainSettings:
     Attributes:
         model: The architecture. By default `cnn-lstm-attention`, or that of `start_from`.
         channels: The indicators beside capacity. By default those that all cells have.
-        start_from: A model to fine-tune, or `"starter"`.
-        steps: Optimiser steps for each ensemble.
+        start_from: A model to fine-tune, `"starter"` to borrow from other campaigns, or `"none"`.
+            By default the count of cells decides between the last two.
+        steps: Optimiser steps for each ensemble. A few cells get a share of them.
     """
 
     eol_ah: float | None = None
@@ -51,6 +54,11 @@ class TrainSettings:
         for name, value, known in choices + [("channel", c, CHANNELS) for c in self.channels or ()]:
             if value is not None and value not in known:
                 raise EdgeRulError(f"--{name} {value}: unknown. Use one of {', '.join(known)}.")
+
+    @property
+    def parent(self) -> str | os.PathLike[str] | None:
+        """The model to fine-tune, if it is one of the user's."""
+        return None if self.start_from in (STARTER, ANEW) else self.start_from
 
     @property
     def threshold_ah(self) -> float:

@@ -10,7 +10,7 @@ from edge_rul.files.folders import Paths
 from edge_rul.files.options import ReadOptions
 from edge_rul.health.cells import Cell, read_cells
 from edge_rul.models.architectures import DEFAULT, architecture, part
-from edge_rul.models.loading import AnyDescription, locate, parse_description
+from edge_rul.models.loading import STARTER, AnyDescription, locate, parse_description
 from edge_rul.models.store import MODEL_FORMAT, Model
 from edge_rul.progress import Progress, silent
 from edge_rul.training.settings import TrainSettings
@@ -34,8 +34,10 @@ def train_cells(
 ) -> Model:
     require("torch")
     name = settings.model or DEFAULT
-    if settings.start_from is not None:
-        name = _inherited_architecture(settings, settings.start_from)
+    if settings.parent is not None:
+        name = _inherited_architecture(settings, settings.parent)
+    elif settings.start_from == STARTER and not architecture(name).fine_tunes:
+        raise EdgeRulError(f"--from starter: {name} cannot borrow from it. Drop one of the two.")
     if settings.eol_ah or settings.rated_ah:
         cells = [replace(cell, history=cell.history.in_ah()) for cell in cells]
     if any(cell.history.is_soh for cell in cells):

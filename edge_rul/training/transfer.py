@@ -1,24 +1,22 @@
-"""Fine-tuning: what a new model takes over from its parent."""
+"""Fine-tuning: what a new model takes over from a model of the user's."""
 
 import logging
+import os
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from edge_rul.forecast.encoding import Encoder
 from edge_rul.history import History
 from edge_rul.models.loading import locate
 from edge_rul.models.store import Model, load_model
-from edge_rul.training.settings import TrainSettings
 from edge_rul.v1.description import is_version_1
 
 _log = logging.getLogger(__name__)
 
 
-def load_parent(settings: TrainSettings, histories: Sequence[History]) -> Model | None:
-    if settings.start_from is None:
-        return None
-    parent = load_model(path := locate(settings.start_from, "model"))
+def load_parent(model: str | os.PathLike[str], histories: Sequence[History]) -> Model:
+    parent = load_model(path := locate(model, "model"))
     if seen := [h.cell for h in histories if h.cell in parent.description["training_cells"]]:
         _log.warning(
             "%s was trained on a cell named %r. If it is the same, the interval is too narrow.",
@@ -35,12 +33,24 @@ def inherited_channels(parent: Model, histories: Sequence[History]) -> list[str]
     return names if all(name in h.channels for name in names for h in histories) else []
 
 
-def inherited_scaling(encoder: Encoder, parent: Model) -> Encoder:
-    """The parent's weights only make sense on inputs that are standardised as its own were."""
-    if is_version_1(parent.description):
-        return encoder
-    theirs, width = parent.description["inputs"], len(encoder.mean)
-    return replace(encoder, mean=theirs["mean"][:width], gain=theirs["gain"][:width])
+class Scaling(NamedTuple):
+    """Weights only make sense on inputs that are standardised as those that they learned from."""
+
+    mean: Sequence[float]
+    gain: Sequence[float]
+
+    def applied(self, encoder: Encoder) -> Encoder:
+        width = min(len(encoder.mean), len(self.mean))
+        return replace(
+            encoder,
+            mean=[*self.mean[:width], *encoder.mean[width:]],
+            gain=[*self.gain[:width], *encoder.gain[width:]],
+        )
+
+
+def inherited_scaling(parent: Model) -> Scaling | None:
+    inputs = parent.description["inputs"]
+    return None if is_version_1(parent.description) else Scaling(inputs["mean"], inputs["gain"])
 
 
 def inherit_weights(network: Any, parent: Model) -> None:

@@ -142,6 +142,15 @@ def test_the_engine_is_cached_by_gpu_and_version_and_rebuilt_if_damaged(gpu, tmp
     assert builds() == 4
 
 
+def test_tensorrt_8_takes_the_precision_as_a_flag(gpu):
+    gpu.trt.NetworkDefinitionCreationFlag = SimpleNamespace(EXPLICIT_BATCH=0)
+    open_runtime(BUNDLE, "tensorrt").close()
+    gpu.trt.Builder().create_network.assert_called_once_with(1)
+    gpu.trt.Builder().create_builder_config().set_flag.assert_called_once_with(
+        gpu.trt.BuilderFlag.INT8
+    )
+
+
 @pytest.mark.parametrize("fault", ["wrong numbers", "no GPU"])
 def test_only_auto_falls_back_and_it_says_why(gpu, caplog, fault):
     gpu.trt.error, gpu.cuda.gpu = (1, b"Orin") if fault == "wrong numbers" else (0, None)

@@ -2,6 +2,8 @@ import json
 import os
 import subprocess
 from contextlib import contextmanager
+from dataclasses import replace
+from unittest.mock import Mock
 from uuid import uuid4
 
 import can
@@ -45,6 +47,34 @@ def test_an_id_in_use_is_refused_and_given_up_later(caplog):
         sink.publish(MESSAGE, {})
         sink.close()
         assert bus.recv(0.1) is None and "we stopped" in caplog.text
+
+
+def test_our_own_frames_that_come_back_late_are_no_stranger(caplog):
+    channel = str(uuid4())
+    with can.Bus(channel, "virtual") as bus:
+        sink = open_sink(f"can://virtual/{channel}?listen_s=0.1")
+        queued = []
+        for counter in range(5):
+            sink.publish(replace(MESSAGE, counter=counter), {})
+            queued.append(bus.recv(10))
+        for frame in queued:
+            bus.send(frame)
+        sink.publish(replace(MESSAGE, counter=5), {})
+        assert EstimateMessage.from_payload(bytes(bus.recv(10).data)).counter == 5
+        sink.close()
+    assert "we stopped" not in caplog.text
+
+
+def test_a_bus_that_is_down_at_first_is_waited_for(monkeypatch):
+    channel, real = str(uuid4()), can.Bus
+    with real(channel, "virtual") as bus:
+        monkeypatch.setattr(can, "Bus", Mock(side_effect=OSError("No such device")))
+        sink = open_sink(f"can://virtual/{channel}?listen_s=0.1", wait=True)
+        sink.publish(MESSAGE, {})
+        monkeypatch.setattr(can, "Bus", real)
+        frame = wait_for(lambda: sink.publish(MESSAGE, {}) or bus.recv(0.1))
+        sink.close()
+    assert bytes(frame.data) == MESSAGE.to_payload()
 
 
 def test_a_boards_own_port_is_refused():
@@ -145,15 +175,48 @@ def test_mqtt_with_tls_and_discovery_outlives_a_dead_broker(broker):
                 "rul_cycles": rul,
                 "counter": 0,
             }
-            wait_for(lambda: len(topics) == 9)
+            wait_for(lambda: len(topics) == 17)
             configs = [
                 json.loads(v) for k, v in topics.items() if k.startswith("homeassistant/sensor/")
             ]
             assert {config["state_topic"] for config in configs} == {"shed/pack"}
-            assert len({config["unique_id"] for config in configs}) == 7
+            assert len({config["unique_id"] for config in configs}) == 15
+            classes = {config["name"]: config.get("device_class") for config in configs}
+            assert classes["End of life, earliest"] == "date"
             if rul == 99:
                 sink.close()
                 wait_for(lambda: topics["shed/pack/availability"] == b"offline")
+
+
+def test_mqtt_as_a_source_holds_values_and_distrusts_retained_ones(broker):
+    port, cert, running = broker
+
+    def send(topic, payload, *more):
+        login = ["-h", "127.0.0.1", "-p", str(port), "-u", "bms", "-P", "p@ss", "--cafile", cert]
+        subprocess.run(
+            [program("mosquitto_pub"), *login, "-t", topic, "-m", payload, *more], check=True
+        )
+
+    with running():
+        values = {
+            "total_voltage": 6.6,
+            "cell_voltage_1": 3.31,
+            "cell_voltage_2": 3.29,
+            "current": 9,
+        }
+        for name, value in {**values, "max_cell_voltage": 3.31, "state_of_charge": 62}.items():
+            send(f"shed/sensor/jk_{name}/state", str(value), "-r")
+        url = f"mqtts://bms:p%40ss@127.0.0.1:{port}/shed?ca={cert}&poll_s=0.01"
+        with open_source(url) as source:
+            wait_for(lambda: len(source._values) == 5)
+            assert not any(source.read() for _ in range(4))
+            send("shed/sensor/jk_current/state", "-4.5")
+            reading = wait_for(source.read)[0]
+            assert (reading.pack_voltage_v, reading.current_a, reading.soc) == (6.6, -4.5, 0.62)
+            assert reading.cell_voltages_v == (3.31, 3.29)
+            send("shed/sensor/jk_current/state", "unavailable")
+            wait_for(lambda: source._values["current_a"] is None)
+            assert not any(source.read() for _ in range(4))
 
 
 def test_a_wrong_mqtt_password_is_reported_but_not_shown(broker, caplog):

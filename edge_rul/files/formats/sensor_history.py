@@ -51,7 +51,7 @@ def _series(table: Table, options: ReadOptions) -> dict[str, tuple[Array, Array]
         useful = np.array([bool(field_of(s)) or s in options.columns.values() for s in sensors])
         if not len(rows := np.flatnonzero(useful[codes])):
             continue
-        lines = [chunk.lines[row] for row in rows]
+        lines = [chunk.lines[int(row)] for row in rows]
         texts, times = ([chunk.columns[at][row] for row in rows] for at in (value_at, time_at))
         mark = options.decimal or decimal_marks(table.name, {"": texts}, table.delimiter)[""]
         values.append(parse_numbers(texts, mark, f"{place} {table.headers[value_at]!r}", lines))

@@ -28,7 +28,7 @@ def _best_related(histories: list[History], channels: list[str]) -> list[str]:
 
 
 def train_with_related(cells: Sequence[Cell], settings: TrainSettings, progress: Progress) -> Model:
-    if settings.start_from is not None:
+    if settings.parent is not None:
         return train_life(cells, settings, progress)
     channels = settings.channels
     if channels is None:

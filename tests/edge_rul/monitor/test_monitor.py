@@ -6,6 +6,7 @@ import sqlite3
 import subprocess
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from edge_rul import (
@@ -81,7 +82,7 @@ def test_a_real_cell_through_a_pty_and_back(data, tmp_path):
             )
     printed = [json.loads(line) for line in (tmp_path / "out").read_text().splitlines()]
     live = printed[300]
-    assert (live["cycle"], live["status"], live["coverage"]) == (300, "ok", 0.75)
+    assert (live["cycle"], live["status"], live["coverage"]) == (300, "ok", from_file.coverage)
     assert live["rul_cycles"] == pytest.approx(from_file.rul_cycles, rel=0.1)
     assert live["rul_low_cycles"] < cell.history.life_cycles(0.88) - 300 < live["rul_high_cycles"]
     assert [heard[0].status, heard[-1].status] == ["warming_up", "end_of_life"]
@@ -295,6 +296,22 @@ def test_bench_finds_the_gain():
         Bench("starter", f"jbd://{bms.port}", reference_current_a=10.3) as bench,
     ):
         assert "--current-gain 1.03" in bench.run(1)[-1].detail
+
+
+def test_bench_writes_the_curve_of_a_full_cycle(tmp_path):
+    pack, path = SimulatedPack(life_cycles=2000), tmp_path / "ocv.csv"
+    with (
+        serving(virtual_bms("jbd", None, print), pack_readings(pack)) as bms,
+        Bench("starter", f"jbd://{bms.port}", ocv_out=path) as bench,
+    ):
+        ending = in_thread(
+            lambda: wait_for(lambda: bench.monitor.estimate.cycle > 2) and bench.monitor.stop()
+        )
+        assert bench.run(60)[-1].result == "pass"
+        ending.join()
+    soc, voltage_v = np.loadtxt(path, delimiter=",", skiprows=1).T
+    assert (soc[0], soc[-1]) == (0, 1) and np.all(np.diff(voltage_v) >= 0)
+    assert 3.55 < np.interp(0.5, soc, voltage_v) < 3.85
 
 
 def test_doctor(cli):

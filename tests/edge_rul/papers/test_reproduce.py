@@ -18,7 +18,7 @@ from edge_rul.papers.sae_vmd_rvm import reproduction as sae_vmd_rvm
 from edge_rul.papers.sae_vmd_rvm.autoencoder import fit_fusion
 from edge_rul.papers.sae_vmd_rvm.rvm import Rvm
 from edge_rul.papers.selection import denoised, grey_relational_grades, standardised_distances
-from edge_rul.papers.steppers import CnnLstmStepper
+from edge_rul.papers.steppers import CnnLstmStepper, Drifting
 from edge_rul.papers.study import Case, Trace, run_seeded
 from edge_rul.papers.traces import NASA, load_traces
 from edge_rul.training.perturbation import perturbed
@@ -56,6 +56,22 @@ def test_a_garbage_future_changes_only_the_published_form(case, recipe, settings
             for c in (clean, replace(clean, test=Trace("x", *columns)))
         )
         assert np.isfinite(a).all() and np.array_equal(a, b) == causal
+
+
+@pytest.mark.parametrize(("recipe", "settings"), [(dae_lstm, ()), (cnn_lstm_attention, (1.4,))])
+def test_our_rollouts_do_not_see_the_future(case, recipe, settings):
+    ours = replace(case, settings=settings, variant="ours")
+    whole, cut = (
+        run_seeded(recipe.forecast, c)["curve"]
+        for c in (ours, replace(ours, test=case.test.first(60)))
+    )
+    assert np.array_equal(whole, cut)
+
+
+def test_a_drifting_rollout_cannot_stall():
+    steady = 1 - 0.004 * np.arange(105)
+    path = roll_out(Drifting(CnnLstmStepper(), -0.004), steady[:5], 100)[0, :, 0]
+    assert path == pytest.approx(steady[5:], abs=1e-3)
 
 
 def test_tuning_does_not_see_the_future(case):

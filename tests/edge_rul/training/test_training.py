@@ -18,9 +18,11 @@ from edge_rul import (
 from edge_rul.models.store import load_model
 from edge_rul.simulate.pack import write_fleet
 from edge_rul.training.augment import augmented
+from edge_rul.training.borrowing import Base, with_base
 from edge_rul.training.cohort import with_folds
 from edge_rul.training.examples import Sampling, draw_examples
 from edge_rul.training.scales import fit_encoder
+from edge_rul.training.train import train_cells
 from tests.support import fleet_table
 
 QUICK = ("--steps", 60, "--json")
@@ -157,6 +159,8 @@ def test_few_cells_state_the_coverage_that_they_back(cli, tmp_path):
         0.8,
         "--augment",
         "app",
+        "--from",
+        "none",
         "--out",
         "m",
         *QUICK,
@@ -164,12 +168,47 @@ def test_few_cells_state_the_coverage_that_they_back(cli, tmp_path):
     assert outcome.rows[0]["coverage"] == 0.75 and "not 90%" in outcome.err
 
 
+@pytest.mark.parametrize("name", ["cnn-lstm-attention", "dae-lstm"])
+def test_two_cells_borrow_an_answer_and_an_interval(cli, trained, tmp_path, name):
+    few = fleet_table(tmp_path / "a.csv", range(2))
+    (row,) = cli(
+        "train", few, "--eol-ah", 0.8, "--model", name, "--out", "m", "--steps", 300, "--json"
+    ).rows
+    assert "starter's base" in row["recipe"] and "other campaigns" in row["interval_from"]
+    export_model("m", "b")
+    assert load("b").description.intervals == load("m").description.intervals
+    scores = {row["method"]: row for row in evaluate("b", trained / "test.csv").scores}
+    assert scores["model"]["life_error_percent"] < scores["fleet median"]["life_error_percent"]
+    assert scores["model"]["coverage"] >= 0.8 and scores["model"]["width_percent"] < 150
+
+
+def test_the_base_has_its_stated_share_and_all_of_the_doubt(trained):
+    own, base = load_model(trained / "model"), Base.read()
+    inputs = own.held_out["inputs"][:50]
+    joined = with_base(own, base, 0.9)
+    ours = own.run(inputs).reshape(50, 5, 2).mean(1)
+    members = joined.run(inputs).reshape(50, -1, 2)
+    share = 1 - np.mean(members[:, :5, 0].sum(1) / members.shape[1] / ours[:, 0])
+    assert f"{share:.0%} from the starter" in joined.description["validation"]["recipe"]
+    assert 0 < share < 0.3 and not members[:, :5, 1].any() and members[:, 5:, 1].all()
+
+
+def test_masked_pretraining_changes_the_reader(trained):
+    cells = read_cells(trained / "test.csv")
+    plain, masked = (
+        train_cells(cells, TrainSettings(0.8, steps=40, augment=aid, start_from="none"))
+        for aid in (None, "masked")
+    )
+    before, after = (m.network.heads[0].reader.lstm.from_state for m in (plain, masked))
+    assert (before - after).abs().max() > 0.01
+
+
 def test_fine_tuning_keeps_what_the_parent_knew(trained, tmp_path):
     few = fleet_table(tmp_path / "few.csv", range(50, 54), scale=5, life_cycles=300)
     others = fleet_table(tmp_path / "others.csv", range(60, 68), scale=5, life_cycles=300)
     errors = []
-    for parent in (trained / "model", "starter", None):
-        train(few, tmp_path / "m", TrainSettings(rated_ah=5, start_from=parent, steps=15))
+    for parent in (trained / "model", "starter", "none"):
+        train(few, tmp_path / "m", TrainSettings(rated_ah=5, start_from=parent, steps=90))
         errors.append(evaluate(tmp_path / "m", others).scores[0]["life_error_percent"])
     assert errors[0] < min(10, errors[2]) and errors[1] < 30
 
@@ -201,7 +240,7 @@ def test_bad_settings_leave_the_old_model(cli, trained, arguments, words):
 
 def test_too_few_cells_and_a_foreign_folder(trained, tmp_path):
     with pytest.raises(EdgeRulError, match="Too few cells"):
-        train(fleet_table(tmp_path / "a.csv", range(2)), tmp_path / "m", TrainSettings(0.8))
+        train(fleet_table(tmp_path / "a.csv", range(1)), tmp_path / "m", TrainSettings(0.8))
     with pytest.raises(Exception, match="left alone"):
         train(trained / "fleet.csv", tmp_path, TrainSettings(0.8))
 
