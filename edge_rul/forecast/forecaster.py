@@ -61,6 +61,7 @@ class LifeEstimator(Estimator):
     """One that gives remaining life."""
 
     description: Facts
+    reads_past_shares = False  # of the series cells, and not only their latest
 
     def estimate(
         self, history: History, rated_ah: float | None = None, cell_shares: Array | None = None

@@ -1,5 +1,6 @@
 """The records of a sampled cell or pack, and the estimate that they give."""
 
+from array import array
 from dataclasses import replace
 
 import numpy as np
@@ -21,11 +22,23 @@ class Ledger:
     ) -> None:
         self._cell, self._model, self._pack, self._past = cell, model, pack, past
         self._table = RecordTable(model.description.inputs.channels)
-        self._shares: Array | None = None
+        self._shares, self._cells = array("f"), 0
 
     def add(self, record: CycleRecord) -> None:
         self._table.add(record)
-        self._shares = self._shares if record.cell_shares is None else record.cell_shares
+        shares = self._shares[-self._cells :] if record.cell_shares is None else record.cell_shares
+        if len(shares) != self._cells or not self._model.reads_past_shares:
+            self._shares, self._cells = array("f"), len(shares)
+        self._shares.extend(shares)
+
+    def _cell_shares(self, rows: int) -> Array | None:
+        """Series cells × rows. Before the first that are kept, those stand in."""
+        if not self._cells:
+            return None
+        kept = np.array(self._shares, float).reshape(-1, self._cells).T
+        if kept.shape[1] == 1:
+            return np.broadcast_to(kept, (self._cells, rows))
+        return kept[:, np.maximum(np.arange(-rows, 0), -kept.shape[1])]
 
     @property
     def findings(self) -> Findings:
@@ -36,9 +49,8 @@ class Ledger:
         return self._past.before(history) if self._past else history
 
     def estimate(self) -> Estimate:
-        history, findings, shares = self.history(), self.findings, None
-        if self._shares is not None:
-            shares = np.broadcast_to(self._shares[:, None], (len(self._shares), len(history)))
+        history, findings = self.history(), self.findings
+        shares = self._cell_shares(len(history))
         estimate = self._model.estimate(history, self._pack.rated_ah, shares)
         reason = estimate.reason
         if estimate.status == Status.WARMING_UP and findings.advice:

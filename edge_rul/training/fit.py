@@ -95,11 +95,11 @@ def fit(
         )
         done, total = count(1), sum(steps for _, steps in plans)
         for head, (own, steps) in zip(network.heads, plans, strict=True):
-            if recipe.noise is not None:
+            if recipe.noise is not None and hasattr(head, "noise"):
                 head.noise[:] = recipe.noise
             if hasattr(head, "prepare"):
                 head.prepare(own, rng)
-            if recipe.masked:
+            if recipe.masked and hasattr(head, "reader"):
                 pretrain_reader(head.reader, own.inputs, recipe.steps // 4)
             optimise(
                 head, own, steps, rate, rng, lambda: progress(next(done), total), recipe.least_miss

@@ -37,6 +37,7 @@ def _with_days(estimate: Estimate, history: History) -> Estimate:
 
 class Forecaster(LifeEstimator):
     description: Description
+    reads_past_shares = True
 
     def estimate(
         self, history: History, rated_ah: float | None = None, cell_shares: Array | None = None

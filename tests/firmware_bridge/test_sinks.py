@@ -189,13 +189,13 @@ def test_mqtt_with_tls_and_discovery_outlives_a_dead_broker(broker):
 
 
 def test_mqtt_as_a_source_holds_values_and_distrusts_retained_ones(broker):
+    from paho.mqtt.publish import single
+
     port, cert, running = broker
 
-    def send(topic, payload, *more):
-        login = ["-h", "127.0.0.1", "-p", str(port), "-u", "bms", "-P", "p@ss", "--cafile", cert]
-        subprocess.run(
-            [program("mosquitto_pub"), *login, "-t", topic, "-m", payload, *more], check=True
-        )
+    def send(topic, payload, retain=False):
+        login, tls = {"username": "bms", "password": "p@ss"}, {"ca_certs": str(cert)}
+        single(topic, payload, 1, retain, "127.0.0.1", port, auth=login, tls=tls)
 
     with running():
         values = {
@@ -205,7 +205,7 @@ def test_mqtt_as_a_source_holds_values_and_distrusts_retained_ones(broker):
             "current": 9,
         }
         for name, value in {**values, "max_cell_voltage": 3.31, "state_of_charge": 62}.items():
-            send(f"shed/sensor/jk_{name}/state", str(value), "-r")
+            send(f"shed/sensor/jk_{name}/state", str(value), retain=True)
         url = f"mqtts://bms:p%40ss@127.0.0.1:{port}/shed?ca={cert}&poll_s=0.01"
         with open_source(url) as source:
             wait_for(lambda: len(source._values) == 5)

@@ -304,11 +304,13 @@ def test_bench_writes_the_curve_of_a_full_cycle(tmp_path):
         serving(virtual_bms("jbd", None, print), pack_readings(pack)) as bms,
         Bench("starter", f"jbd://{bms.port}", ocv_out=path) as bench,
     ):
-        ending = in_thread(
-            lambda: wait_for(lambda: bench.monitor.estimate.cycle > 2) and bench.monitor.stop()
-        )
-        assert bench.run(60)[-1].result == "pass"
-        ending.join()
+
+        def stop_after_three_cycles():
+            wait_for(lambda: bench.monitor.estimate.cycle > 2)
+            bench.monitor.stop()
+
+        with in_thread(stop_after_three_cycles, lambda: None):
+            assert bench.run(60)[-1].result == "pass"
     soc, voltage_v = np.loadtxt(path, delimiter=",", skiprows=1).T
     assert (soc[0], soc[-1]) == (0, 1) and np.all(np.diff(voltage_v) >= 0)
     assert 3.55 < np.interp(0.5, soc, voltage_v) < 3.85

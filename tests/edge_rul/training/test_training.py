@@ -1,5 +1,6 @@
 import re
 from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -18,7 +19,7 @@ from edge_rul import (
 from edge_rul.models.store import load_model
 from edge_rul.simulate.pack import write_fleet
 from edge_rul.training.augment import augmented
-from edge_rul.training.borrowing import Base, with_base
+from edge_rul.training.borrowing import with_base
 from edge_rul.training.cohort import with_folds
 from edge_rul.training.examples import Sampling, draw_examples
 from edge_rul.training.scales import fit_encoder
@@ -182,10 +183,13 @@ def test_two_cells_borrow_an_answer_and_an_interval(cli, trained, tmp_path, name
     assert scores["model"]["coverage"] >= 0.8 and scores["model"]["width_percent"] < 150
 
 
-def test_the_base_has_its_stated_share_and_all_of_the_doubt(trained):
-    own, base = load_model(trained / "model"), Base.read()
+def test_the_base_has_its_stated_share_and_all_of_the_doubt(trained, monkeypatch):
+    monkeypatch.setattr("edge_rul.training.life.with_base", spy := Mock(wraps=with_base))
+    joined = train_cells(
+        read_cells(trained / "test.csv"), TrainSettings(0.8, steps=300, channels=())
+    )
+    own = spy.call_args.args[0]
     inputs = own.held_out["inputs"][:50]
-    joined = with_base(own, base, 0.9)
     ours = own.run(inputs).reshape(50, 5, 2).mean(1)
     members = joined.run(inputs).reshape(50, -1, 2)
     share = 1 - np.mean(members[:, :5, 0].sum(1) / members.shape[1] / ours[:, 0])

@@ -18,7 +18,7 @@ EXPECTED = json.loads((FROZEN / "expected.json").read_text())
 def assert_same(estimate, expected, rel=0.002):
     found = estimate.to_json()
     for key, value in expected.items():
-        if not isinstance(value, str):
+        if not isinstance(value, str | None):
             value = pytest.approx(value, rel=rel, abs=0.02 if "rul" in key else 1e-9)
         assert found[key] == value, key
 
