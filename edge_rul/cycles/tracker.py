@@ -17,6 +17,7 @@ _RECENT_CYCLES = 20
 _FULL_SWING = 0.8  # every lithium chemistry ends a full discharge under this share of its top
 _CELL_TOPS_V = (3.42, 3.8, 4.5)  # an LFP cell is full from the first to the second
 _FULL_V, _EMPTY_V, _LFP_EMPTY_V = 4.13, 3.12, 2.92
+_TAPERED_C, _LFP_KNEE_V = 0.15, 3.52
 _SURELY_EMPTY = 0.66  # voltage plunges down here, so where the last sample falls is chance
 
 
@@ -204,9 +205,11 @@ class CycleTracker:
         # The cells' own voltages outrank a gauge, which may count against a stale setting.
         is_lfp = top_v < _CELL_TOPS_V[1]
         empty = empty and s.low_v / self._cells <= (_LFP_EMPTY_V if is_lfp else _EMPTY_V)
-        return (
-            is_lfp or top_v >= _FULL_V
-        ) and not 0 < s.top_soc < 0.6, empty and not s.valley_soc > 0.45
+        full = (is_lfp or top_v >= _FULL_V) and not 0 < s.top_soc < 0.6
+        # A charge that is stopped at full current reaches that voltage a tenth or more too early.
+        if s.taper_a > _TAPERED_C * swing_ah and not (is_lfp and top_v >= _LFP_KNEE_V):
+            full = full and (s.top_soc >= 0.97 if s.top_soc > 0 else self._cells == 1)
+        return full, empty and not s.valley_soc > 0.45
 
     def _judge(self) -> Verdict:
         s = self._state

@@ -120,6 +120,7 @@ def _find(table: Table, options: ReadOptions, chunk: Chunk | None) -> dict[str, 
         found["time_s"] = found.pop("date")
     if _lacks(found, _LOG_NEEDS) and _lacks(found, _TABLE_NEEDS):
         electrical = "voltage_v" in found or "current_a" in found
+        electrical |= any(re.search("volt|current", h, re.I) for h in table.headers)
         missing = _lacks(found, _LOG_NEEDS if electrical else _TABLE_NEEDS)
         raise (EdgeRulError if len(found) > 1 else UnknownColumnsError)(
             f"{table.name}: no column for {' or '.join(missing)}. Found {_seen(table)}. "

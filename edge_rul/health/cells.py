@@ -104,7 +104,8 @@ def _followed(
     if offset_a := extractor.tracker.offset_a:
         _log.warning("%s: corrected a current offset of %.4g A.", name, offset_a)
     reasons = Counter(record.withheld for record in records if record.withheld)
-    if reasons.total() > len(records) / 2:
+    is_fitted = any(record.capacity_ah and not record.complete for record in records)
+    if reasons.total() > len(records) / 2 and not is_fitted:
         reason, count = reasons.most_common(1)[0]
         _log.warning("%s: most cycles have no capacity; in %d of them %s.", name, count, reason)
     return Cell(history_of(name, records, pack), records=records, usage=extractor.usage)

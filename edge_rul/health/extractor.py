@@ -22,7 +22,7 @@ from edge_rul.history import IC_CHANNELS, chemistry_of
 from edge_rul.samples import Samples
 
 # Of a full cycle: on a cycler, and behind a BMS with its cheaper sensor and looser limits.
-_CYCLER_ERROR, _PACK_ERROR = 0.003, 0.01
+_CYCLER_ERROR, _PACK_ERROR, _RARE_ERROR = 0.003, 0.01, 0.02
 _HEAVY_LOAD_C = 0.4
 _FIRST_WINDOW_POINTS = 250
 
@@ -173,7 +173,7 @@ class FeatureExtractor:
         measured, self._tally.measured = self._tally.measured, False
         return self.capacity.known_ah if measured else None
 
-    def _full_cycle(self, cycle: Cycle) -> tuple[float, float]:
+    def _full_cycle(self, cycle: Cycle, is_rare: bool) -> tuple[float, float]:
         self._tally.measured = False
         is_pack = self.points.cells > 1 or self._options.series_cells > 1
         error = _PACK_ERROR if is_pack and not cycle.labelled else _CYCLER_ERROR
@@ -183,14 +183,19 @@ class FeatureExtractor:
         cold = 0.0 if temperature_c is None else max(REFERENCE_C - temperature_c, 0) / 10
         cutoff = is_pack * min(current_a / cycle.swing_ah / _HEAVY_LOAD_C, 1)
         load *= abs(load) > 0.05
-        return self.capacity.full_cycle(cycle.swing_ah, error, cold, load, cutoff)
+        if not (is_pack and is_rare and self.capacity.known_ah and self.capacity.has_fitted):
+            return self.capacity.full_cycle(cycle.swing_ah, error, cold, load, cutoff)
+        # Cells that seldom meet an end have drifted apart, and the first to empty ends the cycle.
+        # So it is one witness among others: taken alone, it would look like a sudden loss.
+        alone = self.capacity.full_cycle(cycle.swing_ah, _RARE_ERROR, cold, load, 1.5)
+        return self.capacity.known_ah or alone
 
     def _record_cycle(self, cycle: Cycle) -> CycleRecord:
         tally = self._tally
-        tally.only_full_cycles = cycle.complete
+        is_rare, tally.only_full_cycles = not tally.only_full_cycles, cycle.complete
         if not self.capacity.has_fitted and len(self.points.window) >= _FIRST_WINDOW_POINTS:
             self._close_window()  # so that a first answer does not wait for a whole window
-        known_ah = self._full_cycle(cycle) if cycle.complete else self._estimated()
+        known_ah = self._full_cycle(cycle, is_rare) if cycle.complete else self._estimated()
         # A cycler that logs only some cycles has run the others too.
         aged = max(cycle.cycle - tally.last_cycle - 1, 0) + float(cycle.complete)
         tally.unaged_ah += 0 if cycle.complete else cycle.discharge_ah

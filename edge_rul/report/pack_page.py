@@ -85,11 +85,11 @@ def _use(report: PackReport) -> str:
     if usage := report.usage:
         kinds = (
             (
-                "Time by temperature, % from each °C",
+                "Percent of the time, by temperature in °C",
                 usage.hours_at_temperature,
                 TEMPERATURE_EDGES_C,
             ),
-            ("Time by state of charge, % from each %", usage.hours_at_soc, 100 * SOC_EDGES),
+            ("Percent of the time, by state of charge", usage.hours_at_soc, 100 * SOC_EDGES),
         )
         figures = [
             charts.bars(title, [f"{edge:.0f}" for edge in edges], 100 * hours / hours.sum())
