@@ -41,7 +41,7 @@ def test_can_loopback(hardware, real):
     urls = [
         hardware(f"EDGE_RUL_CAN_{end}") if real else "can://virtual/loop" for end in ("TX", "RX")
     ]
-    receiver = CanLink(Url.parse(urls[1]), only_id=DEFAULT_CAN_ID)
+    receiver = CanLink(Url.parse(urls[1]), only_ids=[DEFAULT_CAN_ID])
     receiver.open()
     sink = open_sink(urls[0])
     for message in MESSAGES:

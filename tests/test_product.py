@@ -53,7 +53,8 @@ def test_the_manual(cli, page):
         assert linked.exists(), target
         if anchor:
             assert anchor in [
-                h.lower().replace(" ", "-") for h in re.findall(r"#+ (.*)", linked.read_text())
+                re.sub(r"[^\w-]", "", h.lower().replace(" ", "-"))
+                for h in re.findall(r"#+ (.*)", linked.read_text())
             ]
 
 

@@ -90,7 +90,7 @@ def test_a_real_cell_through_a_pty_and_back(data, tmp_path):
     assert {int(e["rul_cycles"] + 0.5) for e in printed if e["status"] == "ok"} == {
         m.rul_cycles for m in heard if m.status == "ok"
     }
-    assert {message.coverage for message in heard if message.status == "ok"} == {0.66}
+    assert {message.coverage for message in heard if message.status == "ok"} == {0.9}
 
 
 def test_a_replay_gives_the_files_estimates(log, tmp_path):

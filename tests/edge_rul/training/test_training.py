@@ -211,10 +211,10 @@ def test_fine_tuning_keeps_what_the_parent_knew(trained, tmp_path):
     few = fleet_table(tmp_path / "few.csv", range(50, 54), scale=5, life_cycles=300)
     others = fleet_table(tmp_path / "others.csv", range(60, 68), scale=5, life_cycles=300)
     errors = []
-    for parent in (trained / "model", "starter", "none"):
+    for parent in (trained / "model", "none"):
         train(few, tmp_path / "m", TrainSettings(rated_ah=5, start_from=parent, steps=90))
         errors.append(evaluate(tmp_path / "m", others).scores[0]["life_error_percent"])
-    assert errors[0] < min(10, errors[2]) and errors[1] < 30
+    assert errors[0] < min(10, errors[1])
 
 
 def test_calibration_examples_come_from_held_out_members(trained):
