@@ -84,7 +84,7 @@ def own_packs(ocv: Path) -> None:
 def three_years() -> None:
     starter, rows = load("starter"), []
     assert isinstance(starter, LifeEstimator)
-    for seed in SEEDS[:6]:
+    for seed in SEEDS[:12]:
         pack = FieldPack(seed, USES[seed % 3], CHEMISTRIES[seed % 2], life_years=5 + seed % 5)
         samples = Samples.joined(list(pack.days(1095)))
         found = starter.estimate(follow("pack", samples, PackOptions(100, age_days=0)).history, 100)

@@ -11,7 +11,7 @@ from itertools import islice
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from benchmarks.common import DATA, finish, target
+from benchmarks.common import DATA, finish, run_python, target
 from edge_rul import Monitor, PackOptions, SimulatedPack, doctor
 from edge_rul.monitor.feeds import Feed
 from edge_rul.samples import Samples
@@ -21,6 +21,7 @@ from firmware_bridge.url import Url
 
 FRAMES_PER_S, DURATION_S, CELLS = 8000, 15, 96
 PACK = PackOptions(rated_ah=20)
+WRITE_PAGE = "import sys, edge_rul; edge_rul.write_pack_report(*sys.argv[1:])"
 
 
 def memory_mb(kind: str) -> float:
@@ -84,13 +85,16 @@ class Years(Feed):
         )
 
 
-def ten_years() -> tuple[float, float, float, float]:
+def ten_years() -> tuple[float, ...]:
     feed = Years()
     with TemporaryDirectory() as state, Monitor("starter", feed, state, pack=PACK) as monitor:
         last = monitor.run()
         assert last.cycle == 3650 and last.rul_cycles
         state_mb = sum(entry.stat().st_size for entry in os.scandir(state)) / 1e6
-    return feed.memory_mb[364], feed.memory_mb[-1], memory_mb("VmHWM"), state_mb
+        page, peak_mb = Path(state, "pack.html"), memory_mb("VmHWM")
+        page_s, _ = run_python(WRITE_PAGE, state, page)
+        page_mb = page.stat().st_size / 1e6
+    return feed.memory_mb[364], feed.memory_mb[-1], peak_mb, state_mb, page_s, page_mb
 
 
 def main() -> None:
@@ -98,11 +102,13 @@ def main() -> None:
     for work in (doctor, saturated_bus, ten_years):  # the first fills the caches, as `flash` does
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             results.append(pool.submit(work).result())
-    _, (sent, received, load, bus_mb), (first_mb, last_mb, peak_mb, state_mb) = results
+    _, (sent, received, load, bus_mb), (first_mb, last_mb, peak_mb, state_mb, *page) = results
     target("readings lost on a saturated bus", sent - received, high=0)
     target("share of a core", load, high=0.5)
     target("memory after ten years over after one", last_mb / first_mb, high=1.05)
     target("peak memory, MB", max(bus_mb, peak_mb), high=200)
+    target("the page of ten years, s", page[0], high=5)
+    target("the page of ten years, MB", page[1], high=1)
     print(f"state after ten years: {state_mb:.1f} MB")
     finish()
 

@@ -112,7 +112,7 @@ class TimeParser:
     def seconds(self) -> Array:
         """The column in seconds, unless day and month could be either way round and it matters."""
         readings = self.readings()
-        spans_s = {form: np.nanmax(s) - np.nanmin(s) for form, s in readings.items()}
+        spans_s = {form: np.fmax.reduce(s) - np.fmin.reduce(s) for form, s in readings.items()}
         shortest = min(spans_s, key=spans_s.__getitem__)
         # A log that runs through midnight without a break did not skip a month there.
         unbroken = np.nanmax(np.diff(np.sort(readings[shortest])), initial=0) < 6 * 3600

@@ -13,6 +13,7 @@ from edge_rul.health.voltage_fit import Fit, fit_capacity, traced, usable
 
 _RATING = "its rating when new"
 MAX_ERROR = 0.1  # past this, there is no number
+_HIGHEST_CELL_V = 5.0
 _NEW_ERROR = 0.02  # how far a new pack lies from its rating
 _OFFSET_PER_AH = 0.003  # a cheap sensor's, in A for each Ah of the pack
 _LEARNED_V, _LEARNED_SOC = 0.003, 0.003
@@ -24,6 +25,7 @@ _FLAT_RESHAPED, _RESHAPED_PER_CYCLE, _RESHAPED_PER_DAY = 0.04, 6e-5, 5e-5
 class _Memory:
     """Attributes:
     curve_error: The bias that the filter holds for the curve, once there is one.
+    is_undivided: Its voltage is that of several cells, and no one has said of how many.
     failures: Windows in a row that the curve did not fit.
     reshaped: How far ageing may have changed the curve since it was learned.
     """
@@ -34,6 +36,7 @@ class _Memory:
     learned: dict[str, Any] | None = None
     nominal_ah: float | None = None
     is_flat: bool | None = None
+    is_undivided: bool = False
     failures: int = 0
     reshaped: float = 0.0
     retractions: int = 0
@@ -65,6 +68,10 @@ class CapacityEstimator:
     @property
     def has_fitted(self) -> bool:
         return self._memory.offset_a is not None or self._memory.failures > 0
+
+    @property
+    def is_undivided(self) -> bool:
+        return self._memory.is_undivided
 
     def _note(self, witness: str) -> None:
         if witness not in (self._memory.evidence or ()):
@@ -146,7 +153,9 @@ class CapacityEstimator:
         scale_ah = self.rated_ah or (self.known_ah or [1.2 * gathered.scale_ah])[0]
         window = usable(gathered.window, scale_ah)
         cells_v = window[:, points.CELLS :]
-        if not len(window) or (curve := self._curve_for(cells_v)) is None:
+        if len(window):
+            memory.is_undivided = bool(cells_v.min() > _HIGHEST_CELL_V)
+        if not len(window) or memory.is_undivided or (curve := self._curve_for(cells_v)) is None:
             return False
         memory.is_flat = curve.is_flat
         # The cell that swings most reaches the knees first, and so is best anchored.
@@ -241,6 +250,8 @@ class CapacityEstimator:
     def advice(self) -> str:
         """What would measure the capacity, or measure it better."""
         memory = self._memory
+        if memory.is_undivided and (self._curve or self._chemistry):
+            return "its voltage would measure it, with --series-cells"
         if memory.failures >= 2 and self._curve:
             return "its voltages do not fit the curve: check --ocv, --series-cells and the current"
         if not (self._curve or self._chemistry) and self.known_ah is None:

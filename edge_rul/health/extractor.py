@@ -176,6 +176,7 @@ class FeatureExtractor:
     def _full_cycle(self, cycle: Cycle, is_rare: bool) -> tuple[float, float]:
         self._tally.measured = False
         is_pack = self.points.cells > 1 or self._options.series_cells > 1
+        is_pack |= self.capacity.is_undivided
         error = _PACK_ERROR if is_pack and not cycle.labelled else _CYCLER_ERROR
         if cycle.labelled:  # a test's conditions are part of what it measures
             return self.capacity.full_cycle(cycle.swing_ah, error)

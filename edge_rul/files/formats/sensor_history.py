@@ -28,7 +28,7 @@ _LONGEST_HOLD_S = 2 * 3600.0  # a current that stays exactly the same for longer
 
 
 def _column(headers: Sequence[str], names: Sequence[str]) -> int | None:
-    folded = [header.strip().casefold() for header in headers]
+    folded = [header.strip().casefold().replace(" ", "_") for header in headers]
     return next((folded.index(name) for name in names if name in folded), None)
 
 
@@ -102,6 +102,8 @@ def pivoted(table: Table, options: ReadOptions) -> Table:
     series = _series(table, options)
     chosen = _choose(table, list(series), options)
     time_s = np.unique(np.concatenate([series[chosen[f]][0] for f in ("voltage_v", "current_a")]))
+    if not all(len(series[chosen[field]][0]) for field in ("voltage_v", "current_a")):
+        raise EdgeRulError(f"{table.name}: its voltage or current has no times. Export it again.")
     # The last of each burst, by when all sensors have their new value.
     ends = np.diff(time_s, append=np.inf) > min(
         _SAME_S, np.median(np.diff(series[chosen["current_a"]][0], append=np.inf)) / 2

@@ -130,3 +130,19 @@ def test_a_curve_as_users_save_it_and_bad_ones(tmp_path):
         path.write_text("soc,voltage_v\n" + "".join(f"{s / 9},{volts(s / 9)}\n" for s in range(10)))
         with pytest.raises(EdgeRulError, match=words):
             read_ocv(path)
+
+
+def test_a_pack_voltage_asks_for_the_count_of_cells():
+    samples = Samples.joined(list(FieldPack(3, "home", "nmc", age_days=700).days(20)))
+    whole = replace(samples, cell_voltages_v=None)
+    untold, told = (follow("a", whole, PackOptions(100, n, chemistry="nmc")) for n in (1, 8))
+    assert "--series-cells" in untold.records[-1].findings.advice
+    assert np.all(untold.history.measured().capacity_error_ah > 0.8)
+    assert len(told.history.measured()) > len(untold.history.measured())
+
+
+def test_a_charge_stopped_at_full_current_is_not_full():
+    pack = FieldPack(6, "fleet", "lfp", age_days=800, life_years=6)
+    cell = follow("a", Samples.joined(list(pack.days(60))), PackOptions(100, chemistry="lfp"))
+    found_ah = [record.capacity_ah for record in cell.records if record.complete]
+    assert found_ah and min(found_ah) > 0.93 * pack.capacities_ah(60).min()
