@@ -18,7 +18,7 @@ from edge_rul.simulate.field import FieldPack
 
 SHARED_AH = {"lfp_home": 88, "lfp_home_shallow": 88, "nmc_commuter": 83, "nmc_fleet": 91}
 SHARED_WEAKEST = 3
-SEEDS = range(100, 124)  # the design was chosen on 0 to 15
+SEEDS = range(100, 124)  # the design was chosen on seeds under 100
 USES, CHEMISTRIES = ("home", "commuter", "fleet", "standby"), ("lfp", "nmc")
 KNOWN = ("its curve", "its chemistry", "neither")
 Result = tuple[float, float, bool]  # the miss and the stated error in points, and a wrong cell
@@ -84,7 +84,7 @@ def own_packs(ocv: Path) -> None:
 def three_years() -> None:
     starter, rows = load("starter"), []
     assert isinstance(starter, LifeEstimator)
-    for seed in SEEDS[:12]:
+    for seed in SEEDS[12:]:
         pack = FieldPack(seed, USES[seed % 3], CHEMISTRIES[seed % 2], life_years=5 + seed % 5)
         samples = Samples.joined(list(pack.days(1095)))
         found = starter.estimate(follow("pack", samples, PackOptions(100, age_days=0)).history, 100)

@@ -23,6 +23,7 @@ from edge_rul.samples import Samples
 
 # Of a full cycle: on a cycler, and behind a BMS with its cheaper sensor and looser limits.
 _CYCLER_ERROR, _PACK_ERROR, _RARE_ERROR = 0.003, 0.01, 0.02
+_RARE_REACH = 0.975  # of the weakest cell's capacity; the filter learns each pack's own
 _HEAVY_LOAD_C = 0.4
 _FIRST_WINDOW_POINTS = 250
 
@@ -41,6 +42,7 @@ class _Tally:
     elapsed_s: float = 0.0
     board_start_cycles: float | None = None
     only_full_cycles: bool = False  # in the window of points so far
+    partial_share: float = 0.0  # of the recent cycles
 
 
 class FeatureExtractor:
@@ -173,7 +175,7 @@ class FeatureExtractor:
         measured, self._tally.measured = self._tally.measured, False
         return self.capacity.known_ah if measured else None
 
-    def _full_cycle(self, cycle: Cycle, is_rare: bool) -> tuple[float, float]:
+    def _full_cycle(self, cycle: Cycle) -> tuple[float, float]:
         self._tally.measured = False
         is_pack = self.points.cells > 1 or self._options.series_cells > 1
         is_pack |= self.capacity.is_undivided
@@ -184,19 +186,21 @@ class FeatureExtractor:
         cold = 0.0 if temperature_c is None else max(REFERENCE_C - temperature_c, 0) / 10
         cutoff = is_pack * min(current_a / cycle.swing_ah / _HEAVY_LOAD_C, 1)
         load *= abs(load) > 0.05
+        is_rare = self._tally.partial_share > 0.5
         if not (is_pack and is_rare and self.capacity.known_ah and self.capacity.has_fitted):
             return self.capacity.full_cycle(cycle.swing_ah, error, cold, load, cutoff)
         # Cells that seldom meet an end have drifted apart, and the first to empty ends the cycle.
         # So it is one witness among others: taken alone, it would look like a sudden loss.
-        alone = self.capacity.full_cycle(cycle.swing_ah, _RARE_ERROR, cold, load, 1.5)
+        alone = self.capacity.full_cycle(cycle.swing_ah / _RARE_REACH, _RARE_ERROR, cold, load, 1.5)
         return self.capacity.known_ah or alone
 
     def _record_cycle(self, cycle: Cycle) -> CycleRecord:
         tally = self._tally
-        is_rare, tally.only_full_cycles = not tally.only_full_cycles, cycle.complete
+        tally.only_full_cycles = cycle.complete
+        tally.partial_share += 0.1 * ((not cycle.complete) - tally.partial_share)
         if not self.capacity.has_fitted and len(self.points.window) >= _FIRST_WINDOW_POINTS:
             self._close_window()  # so that a first answer does not wait for a whole window
-        known_ah = self._full_cycle(cycle, is_rare) if cycle.complete else self._estimated()
+        known_ah = self._full_cycle(cycle) if cycle.complete else self._estimated()
         # A cycler that logs only some cycles has run the others too.
         aged = max(cycle.cycle - tally.last_cycle - 1, 0) + float(cycle.complete)
         tally.unaged_ah += 0 if cycle.complete else cycle.discharge_ah
