@@ -16,7 +16,7 @@ _log = logging.getLogger(__name__)
 MIN_CELLS = 3
 _MIN_GROUPS = 9
 _MIN_CYCLES = 2 * MEDIAN_CYCLES
-# benchmarks/channels.py: the IC peak's height and the VMD trend made some forecasts worse.
+# Without the IC peak's height and the VMD trend: benchmarks/channels.py shows no steady gain.
 _DEFAULT_CHANNELS = (*CHARGE_CHANNELS, "ic_peak_v", "taper_charge_ah", "vmd_ripple_ah")
 
 
