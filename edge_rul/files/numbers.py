@@ -40,7 +40,8 @@ _PLAIN = {mark: re.compile(rf"[-+]?\d*\{mark}\d+(?:[eE][-+]?\d+)?") for mark in 
 def _evidence(values: Iterable[str]) -> tuple[str | None, dict[str, str]]:
     """The mark that a value proves, or else an example with each mark. 1,234 proves nothing."""
     unsure: dict[str, str] = {}
-    for text in (value.translate(_SPACES) for value in values if "," in value or "." in value):
+    distinct = dict.fromkeys(values)
+    for text in (value.translate(_SPACES) for value in distinct if "," in value or "." in value):
         text = match[1] if (match := _WITH_UNIT.fullmatch(text)) else text
         marks = [m for m in _OTHER_MARK if _PLAIN[m].fullmatch(text) or _GROUPED[m].fullmatch(text)]
         if len(marks) == 1:

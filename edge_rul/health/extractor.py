@@ -43,6 +43,7 @@ class _Tally:
     board_start_cycles: float | None = None
     only_full_cycles: bool = False  # in the window of points so far
     partial_share: float = 0.0  # of the recent cycles
+    steady_windows: int = 0  # in a row, of full cycles alone
 
 
 class FeatureExtractor:
@@ -130,9 +131,14 @@ class FeatureExtractor:
                 tally.board_start_cycles = max(float(counts[0]) - tally.age_cycles, 0.0)
 
     def _close_window(self) -> None:
-        # One cell that is cycled in full needs no fit, and a laboratory has thousands of those.
-        if self.points.cells > 1 or not self._tally.only_full_cycles:
-            self._tally.measured |= self.capacity.window(self.points)
+        # Full cycles need no fit, and a laboratory has thousands of those. Series cells still need
+        # comparing, but drift slowly, so that is done ever less often.
+        tally = self._tally
+        is_steady = tally.only_full_cycles and (self.points.cells == 1 or tally.partial_share < 0.1)
+        tally.steady_windows = (tally.steady_windows + 1) * is_steady
+        is_due = tally.steady_windows in (1, 2, 4, 8) or tally.steady_windows % 16 == 0
+        if not is_steady or (self.points.cells > 1 and is_due):
+            tally.measured |= self.capacity.window(self.points)
         self.points.clear()
 
     def _extend_curves(self, stretch: Stretch) -> None:
