@@ -58,12 +58,6 @@ def _drift(curve: Array) -> float:
     return float((curve[-WINDOW:].mean() - curve[:WINDOW].mean()) / (len(curve) - WINDOW))
 
 
-def _network(variant: str, known: Array) -> nn.Module:
-    if variant == OURS:
-        return Drifting(CnnLstmStepper(), _drift(known))
-    return CnnLstmStepper(*_VARIANTS[variant])
-
-
 def _our_rows(
     label: str, results: list[Result], known: Array, truth: Array, eol_ah: float
 ) -> list[Row]:
@@ -82,10 +76,13 @@ def forecast(case: Case) -> Result:
     visible_ah = case.visible.capacity_ah
     low, span = visible_ah.min(), np.ptp(visible_ah)
     scaled = (visible_ah - low) / span
-    known, network = scaled[: case.start], _network(case.variant, scaled[: case.start])
+    known = scaled[: case.start]
+    network: nn.Module
     if case.variant == OURS:
+        network = Drifting(CnnLstmStepper(), _drift(known))
         fit_rolling(network, [known], WINDOW, _HORIZON, case.steps(30), 0.01)
     else:
+        network = CnnLstmStepper(*_VARIANTS[case.variant])
         fit_stepper(network, pairs_of([known], WINDOW), case.steps(120), 0.01)
     samples = case.steps(SAMPLES) if case.variant in ("full", OURS) else 0
     cycles = 200 if case.start < 200 else 700 if case.variant == OURS else 450

@@ -31,12 +31,18 @@ _log = logging.getLogger(__name__)
 
 MEMBERS = 5
 FEW_CELLS = 16
+_MIN_BORROWING_CELLS = 2
 
 
 def _recipe(settings: TrainSettings, finished: int) -> Recipe:
     """A network soon knows a few cells by heart, so it gets fewer steps and more noise."""
-    recipe = Recipe(settings.model or DEFAULT, settings.seed, settings.steps, settings.coverage)
-    recipe = replace(recipe, masked=settings.augment == MASKED)
+    recipe = Recipe(
+        settings.model or DEFAULT,
+        settings.seed,
+        settings.steps,
+        settings.coverage,
+        masked=settings.augment == MASKED,
+    )
     if finished > FEW_CELLS:
         return recipe
     return replace(
@@ -61,16 +67,20 @@ def train_life(
         settings.start_from is None and (settings.model or DEFAULT) in DEPLOYED
     )
     measured = [cell.history.measured() for cell in cells]
-    histories = usable_histories(measured, eol_ah, MIN_CELLS - may_borrow)
+    histories = usable_histories(
+        measured, eol_ah, _MIN_BORROWING_CELLS if may_borrow else MIN_CELLS
+    )
     finished = sum(history.life(eol_ah) is not None for history in histories)
     recipe, parent = _recipe(settings, finished), None
     if settings.parent is not None:
         parent = load_parent(settings.parent, histories)
         wanted = parent.description["inputs"]["channels"]
         recipe = replace(recipe, parent=parent, scaling=inherited_scaling(parent))
-    borrows = may_borrow and (finished <= FEW_CELLS or settings.start_from == STARTER)
-    if base := (base or Base.read()) if borrows else None:
+    if may_borrow and (finished <= FEW_CELLS or settings.start_from == STARTER):
+        base = base or Base.read()
         recipe = replace(recipe, scaling=base.scaling)
+    else:
+        base = None
     if set(wanted or ()) & set(VMD_CHANNELS):
         histories = [with_fade_channels(history) for history in histories]
     chosen = inherited_channels(parent, histories) if parent else choose_channels(histories, wanted)
