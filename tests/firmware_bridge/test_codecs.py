@@ -141,8 +141,7 @@ def test_resynchronises_after_garbage_and_cut_frames(name, noise, cut, cuts):
 def test_no_flipped_bit_gives_a_wrong_value(name):
     right = decode(codec := codec_class("serial", name)(), frames := round_of(codec)).measurements()
     for index, frame in enumerate(frames):
-        # Of a long frame's bits, a stride that still hits every byte and every place in a byte.
-        for bit in range(0, 8 * len(frame), 7 if len(frame) > 64 else 1):
+        for bit in range(8 * len(frame)):
             damaged = bytearray(frame)
             damaged[bit // 8] ^= 1 << bit % 8
             codec = codec_class("serial", name)()

@@ -82,7 +82,7 @@ def test_a_real_cell_through_a_pty_and_back(data, tmp_path):
             )
     printed = [json.loads(line) for line in (tmp_path / "out").read_text().splitlines()]
     live = printed[300]
-    assert (live["cycle"], live["status"], live["coverage"]) == (300, "ok", from_file.coverage)
+    assert (live["cycle"], live["status"], live["coverage"]) == (300, "ok", 0.9)
     assert live["rul_cycles"] == pytest.approx(from_file.rul_cycles, rel=0.1)
     assert live["rul_low_cycles"] < cell.history.life_cycles(0.88) - 300 < live["rul_high_cycles"]
     assert [heard[0].status, heard[-1].status] == ["warming_up", "end_of_life"]

@@ -211,10 +211,10 @@ def test_fine_tuning_keeps_what_the_parent_knew(trained, tmp_path):
     few = fleet_table(tmp_path / "few.csv", range(50, 54), scale=5, life_cycles=300)
     others = fleet_table(tmp_path / "others.csv", range(60, 68), scale=5, life_cycles=300)
     errors = []
-    for parent in (trained / "model", "none"):
+    for parent in (trained / "model", "starter", "none"):
         train(few, tmp_path / "m", TrainSettings(rated_ah=5, start_from=parent, steps=90))
         errors.append(evaluate(tmp_path / "m", others).scores[0]["life_error_percent"])
-    assert errors[0] < min(10, errors[1])
+    assert errors[0] < min(10, errors[2]) and errors[1] < 30
 
 
 def test_calibration_examples_come_from_held_out_members(trained):
@@ -245,6 +245,9 @@ def test_bad_settings_leave_the_old_model(cli, trained, arguments, words):
 def test_too_few_cells_and_a_foreign_folder(trained, tmp_path):
     with pytest.raises(EdgeRulError, match="Too few cells"):
         train(fleet_table(tmp_path / "a.csv", range(1)), tmp_path / "m", TrainSettings(0.8))
+    with pytest.raises(EdgeRulError, match="Too few cells"):
+        two = fleet_table(tmp_path / "a.csv", range(2))
+        train(two, tmp_path / "m", TrainSettings(0.8, start_from="none"))
     with pytest.raises(Exception, match="left alone"):
         train(trained / "fleet.csv", tmp_path, TrainSettings(0.8))
 
