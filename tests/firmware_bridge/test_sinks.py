@@ -208,14 +208,14 @@ def test_mqtt_as_a_source_holds_values_and_distrusts_retained_ones(broker):
             send(f"shed/sensor/jk_{name}/state", str(value), retain=True)
         url = f"mqtts://bms:p%40ss@127.0.0.1:{port}/shed?ca={cert}&poll_s=0.01"
         with open_source(url) as source:
-            wait_for(lambda: len(source._values) == 5)
+            wait_for(lambda: len(source._sensors.values) == 5)
             assert not any(source.read() for _ in range(4))
             send("shed/sensor/jk_current/state", "-4.5")
             reading = wait_for(source.read)[0]
             assert (reading.pack_voltage_v, reading.current_a, reading.soc) == (6.6, -4.5, 0.62)
             assert reading.cell_voltages_v == (3.31, 3.29)
             send("shed/sensor/jk_current/state", "unavailable")
-            wait_for(lambda: source._values["current_a"] is None)
+            wait_for(lambda: source._sensors.values["current_a"] is None)
             assert not any(source.read() for _ in range(4))
 
 

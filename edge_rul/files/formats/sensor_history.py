@@ -16,7 +16,7 @@ from edge_rul.files.numbers import decimal_marks, parse_numbers
 from edge_rul.files.options import ReadOptions
 from edge_rul.files.table import Table, table_from_columns
 from edge_rul.files.times import TimeParser
-from firmware_bridge.sensor_names import field_of
+from firmware_bridge.sensor_names import CHARGE_LEFT, could_be_percent, field_of
 
 FORMAT = "sensor history"
 _NAMES = ("entity_id", "_field", "field", "sensor", "metric", "name", "_measurement")
@@ -74,11 +74,18 @@ def _series(table: Table, options: ReadOptions) -> dict[str, tuple[Array, Array]
     return found
 
 
-def _choose(table: Table, sensors: Sequence[str], options: ReadOptions) -> dict[str, str]:
+def _choose(
+    table: Table, series: dict[str, tuple[Array, Array]], options: ReadOptions
+) -> dict[str, str]:
+    sensors = list(series)
     candidates: defaultdict[str, list[str]] = defaultdict(list)
     for sensor in sorted(sensors):
         if field := field_of(sensor):
             candidates[_OURS.get(field, field)].append(sensor)
+    candidates.pop("full_ah", None)  # a log has no use for the board's belief
+    left = {name: series[name][1] for name in candidates.pop(CHARGE_LEFT, ())}
+    if in_percent := [name for name, v in left.items() if could_be_percent(v[~np.isnan(v)])]:
+        candidates.setdefault("soc", in_percent)
     chosen = dict(options.columns)
     for field, names in candidates.items():
         likely = [name for name in names if re.search("bms|batt|pack|shunt", name, re.I)] or names
@@ -100,7 +107,7 @@ def _choose(table: Table, sensors: Sequence[str], options: ReadOptions) -> dict[
 
 def pivoted(table: Table, options: ReadOptions) -> Table:
     series = _series(table, options)
-    chosen = _choose(table, list(series), options)
+    chosen = _choose(table, series, options)
     time_s = np.unique(np.concatenate([series[chosen[f]][0] for f in ("voltage_v", "current_a")]))
     if not all(len(series[chosen[field]][0]) for field in ("voltage_v", "current_a")):
         raise EdgeRulError(f"{table.name}: its voltage or current has no times. Export it again.")

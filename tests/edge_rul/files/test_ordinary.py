@@ -144,6 +144,25 @@ def test_a_history_of_changes_holds_each_value_and_knows_a_dead_link(tmp_path):
         read_cells(path, ReadOptions({"soc": "sensor.none"}))
 
 
+@pytest.mark.parametrize(
+    ("others", "taken"),
+    [
+        ({"capacity_remaining": 173.6, "state_of_charge": 62}, ["state_of_charge"]),
+        ({"capacity_remaining": 62}, ["capacity_remaining"]),
+        ({"capacity_remaining": 31.25, "nominal_capacity": 50}, []),
+    ],
+)
+def test_a_historys_remaining_capacity_is_its_soc_only_in_percent(tmp_path, others, taken):
+    lines = [
+        f"sensor.bms_{sensor},{value},2024-01-01T00:{minute:02}:00Z"
+        for sensor, value in {"voltage": 53, "current": -10, **others}.items()
+        for minute in range(30)
+    ]
+    (path := tmp_path / "a.csv").write_text("\n".join(["entity_id,state,last_changed", *lines]))
+    (cell,) = read_cells(path)
+    assert [s for s in others if f"{s} as soc" in str(cell.reports[0].notes[0])] == taken
+
+
 def test_a_long_log_in_parts_reads_as_it_does_whole_and_errors_name_their_line(
     cli, tmp_path, monkeypatch
 ):

@@ -1,0 +1,57 @@
+import json
+from itertools import permutations
+
+from hypothesis import given
+from hypothesis import strategies as st
+
+from firmware_bridge.protocols.sensor_topics import SensorTopics
+
+PACK = {"total_voltage": 13.2, "current": -4.5}
+
+
+def heard(values):
+    sensors = SensorTopics({})
+    for name, value in {**PACK, **dict(values)}.items():
+        assert sensors.feed(f"bms/sensor/bms_{name}/state", str(value).encode())
+    return sensors.reading(0.0)
+
+
+def test_remaining_capacity_in_ah_is_never_the_soc():
+    jbd = {"capacity_remaining": 173.6, "nominal_capacity": 280, "state_of_charge": 62}
+    for order in permutations(jbd.items()):
+        found = heard(order)
+        assert (found.soc, found.remaining_ah, found.full_ah) == (0.62, 173.6, 280)
+    assert heard({"capacity_remaining": 31, "state_of_charge": 62}).soc == 0.62
+    assert heard({"capacity_remaining": 31.25}).soc is None
+
+
+def test_the_older_jks_remaining_capacity_is_its_soc():
+    found = heard({"capacity_remaining": 62})
+    assert (found.soc, found.remaining_ah) == (0.62, None)
+
+
+def test_nested_json_and_named_topics():
+    sensors = SensorTopics({"N/shunt/I": "current_a"})
+    sensors.feed("N/pack", b'{"Dc": {"Voltage": 53.1, "Current": 9}, "Soc": {"value": 40}}')
+    sensors.feed("N/shunt/I", b'{"value": -2.5}')
+    found = sensors.reading(0.0)
+    assert (found.pack_voltage_v, found.current_a, found.soc) == (53.1, -2.5, 0.4)
+
+
+def test_two_voltages_give_no_reading(caplog):
+    assert heard({"current": 1}) is not None
+    sensors = SensorTopics({})
+    sensors.feed("home", json.dumps({"a_voltage": 13, "b_voltage": 26, "current": 1}).encode())
+    assert sensors.reading(0.0) is None and "voltage=TOPIC" in caplog.text
+
+
+@given(
+    name=st.text(max_size=30) | st.integers(0, 6000).map(lambda digits: "cell_" + "9" * digits),
+    payload=st.binary(max_size=40) | st.integers(0, 3000).map(lambda depth: b'{"a":' * depth),
+)
+def test_another_message_changes_nothing(name, payload):
+    sensors = SensorTopics({"v": "pack_voltage_v", "i": "current_a"})
+    for topic, content in (("v", b"13.2"), ("i", b"-4.5"), (f"bms/{name}", payload)):
+        sensors.feed(topic, content)
+    found = sensors.reading(0.0)
+    assert (found.pack_voltage_v, found.current_a) == (13.2, -4.5)
