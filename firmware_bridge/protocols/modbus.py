@@ -25,7 +25,8 @@ def _frame_size(header: bytes) -> int | None:
         return None
     if modbus_crc(header) == 0:
         return _REQUEST_SIZE
-    return header[2] + 5 if 4 <= header[2] <= 250 and header[2] % 2 == 0 else None
+    # Daly's own software asks for 127 registers, two more than Modbus allows.
+    return header[2] + 5 if 4 <= header[2] <= 254 and header[2] % 2 == 0 else None
 
 
 class ModbusCodec(FramedCodec):

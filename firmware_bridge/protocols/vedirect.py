@@ -1,9 +1,12 @@
 """Victron's shunts, which send text unasked. One serves any pack that has no data port."""
 
+import logging
 import re
 
 from firmware_bridge.protocols.base import Codec
 from firmware_bridge.reading import Reading
+
+_log = logging.getLogger(__name__)
 
 _END = re.compile(rb"\r\nChecksum\t.", re.DOTALL)
 _FIELDS = re.compile(rb"(?:\r\n[\w#]{1,9}\t[ -~]{0,33})*")
@@ -19,6 +22,7 @@ class VeDirectCodec(Codec[bytes]):
         super().__init__()
         self._line = b""
         self._cycles: int | None = None
+        self._warned = False
 
     def feed(self, data: bytes) -> list[Reading]:
         text, readings, start = _INTERRUPTION.sub(b"", self._line + data), [], 0
@@ -34,6 +38,7 @@ class VeDirectCodec(Codec[bytes]):
     @staticmethod
     def _checked(block: bytes) -> dict[bytes, int] | None:
         """The numbers of the longest end of the block that passes, as noise may come before it."""
+        block = b"\r\n" + block  # a capture may start just after the first line's end
         for start in re.finditer(rb"\r\n", block):
             own = block[start.start() :]
             if sum(own) % 256 == 0 and _FIELDS.fullmatch(fields := own[:-12]):
@@ -41,6 +46,12 @@ class VeDirectCodec(Codec[bytes]):
         return None
 
     def _reading(self, values: dict[bytes, int]) -> Reading | None:
+        if (b"VPV" in values or values.get(b"MON")) and not self._warned:
+            self._warned = True
+            _log.warning(
+                "This Victron device is a solar charger or an energy meter, which sees only part "
+                "of the pack's current. Connect a shunt that is set up as a battery monitor."
+            )
         self._cycles = values.get(b"H4", self._cycles)  # it comes in a block of its own
         if b"V" not in values or b"I" not in values:
             return None

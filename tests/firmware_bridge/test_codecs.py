@@ -90,6 +90,24 @@ def test_quirks_of_the_older_boards():
     )
 
 
+def test_dalys_longest_reply_and_eg4s_full_capacity():
+    registers = {0: 3300, 56: 33, 57: 29990, 58: 500, 60: 1, 76: 9}
+    data = b"".join(registers.get(n, 0).to_bytes(2, "big") for n in range(127))
+    found = decode(codec_class("serial", "daly-modbus")(), [modbus_frame(b"\x51\x03\xfe" + data)])
+    assert (found.pack_voltage_v, found.current_a, found.cycles) == (3.3, -1, 9)
+    data = bytes(62) + (98 * 3_600_000).to_bytes(4, "big") + bytes(12)
+    found = decode(codec_class("serial", "eg4-ll")(), [modbus_frame(b"\x01\x03\x4e" + data)])
+    assert found.full_ah == 98
+
+
+@pytest.mark.parametrize("more", [b"", b"MON\t0\r\n", b"MON\t-3\r\n", b"VPV\t36000\r\n"])
+def test_a_victron_device_that_is_no_battery_monitor_is_pointed_out(caplog, more):
+    block = b"V\t13200\r\nI\t4500\r\n" + more + b"Checksum\t"
+    block += bytes([-sum(b"\r\n" + block) & 0xFF])
+    assert decode(codec_class("serial", "vedirect")(), [block]).current_a == 4.5
+    assert ("part of the pack's current" in caplog.text) == (len(more) > 7)
+
+
 def test_a_users_register_map(cli, tmp_path):
     text = "read = [{ start = 8, count = 2 }]\npack_voltage_v = { register = 8, scale = 0.1 }\n"
     (tmp_path / "m.toml").write_text(text + 'current_a = { register = 9, type = "i16" }')
