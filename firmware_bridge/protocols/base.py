@@ -38,6 +38,7 @@ class Codec(ABC, Generic[Wire]):
     ble: ClassVar[tuple[str, str, str] | None] = None  # service, notifying and written UUIDs
     greeting: Sequence[Wire] = ()  # read requests that a board wants once, on connecting
     streams = False  # once asked, it goes on sending
+    is_foreign = False  # the last reply decoded, but bore the mark of another dialect
     address: int | None = None  # with one, other boards' replies are ignored
 
     def __init__(self) -> None:

@@ -8,7 +8,7 @@ from firmware_bridge.framing import FrameScanner
 from firmware_bridge.protocols.base import FramedCodec, clamp
 from firmware_bridge.reading import Reading
 
-_READ_VALUES = 0x42
+_READ_VALUES, _PACE_VERSION = 0x42, 0x25
 _HEADER = re.compile(rb"~[0-9A-Fa-f]{12}")
 _ENVELOPE = 18  # the characters around the data
 
@@ -132,6 +132,8 @@ class TildeCodec(FramedCodec):
                 first, *others = self._packs(data, count, tail_size)
             except struct.error:
                 continue
+            # Pace's reply fits Pylontech's layout, but its current has another unit.
+            self.is_foreign = (raw[0] == _PACE_VERSION) != (self.dialect.version == _PACE_VERSION)
             self._fields.update(first)
             self.other_packs = [Reading(**fields) for fields in others]
             self._answered.add(self.requests[0])
@@ -168,7 +170,7 @@ class TildeCodec(FramedCodec):
 
 
 class PaceCodec(TildeCodec):
-    dialect = Dialect(0x25, 0x46, 2730, 100, 1000, 100, 7, 9, (13, 14))
+    dialect = Dialect(_PACE_VERSION, 0x46, 2730, 100, 1000, 100, 7, 9, (13, 14))
     addresses = (1, 0, *range(2, 17))
 
 

@@ -9,7 +9,7 @@ from firmware_bridge.protocols import Codec, can_codec, codec_class
 from firmware_bridge.shared_link import SharedPort, Tap
 from firmware_bridge.sources.base import Source
 from firmware_bridge.sources.can_log import CanLogSource
-from firmware_bridge.sources.detect import find_board
+from firmware_bridge.sources.detect import Search
 from firmware_bridge.sources.live import LiveSource
 from firmware_bridge.sources.mqtt_source import MqttSource
 from firmware_bridge.sources.recording import RecordingSource, is_recording
@@ -41,10 +41,13 @@ def _serial(
         if listens or transport == "ble":
             raise BridgeError(f"{url.text}: `auto` asks on a serial port. Here, name the protocol.")
         link = SerialLink(port_name(url), baud, exclusive=True)
+        search = Search(link.name, baud or None)
 
-        def find() -> Codec[bytes]:
-            _, link.baud, codec = find_board(link.name, baud or None)
-            return codec
+        def find() -> Codec[bytes] | None:
+            if (board := search.step()) is None:
+                return None
+            link.baud = board.baud
+            return board.codec
 
         return LiveSource(link, codec_class("serial", "jbd")(), poll_s, invert, wait, find=find)
     codec = codec_class("serial", name).from_url(url)

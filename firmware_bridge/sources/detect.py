@@ -6,11 +6,12 @@ others': none has its start byte, or passes its check. A trigger that is a write
 
 import logging
 import time
+from collections import deque
 from collections.abc import Iterator
 from itertools import zip_longest
 from typing import NamedTuple
 
-from firmware_bridge.errors import LinkDownError
+from firmware_bridge.errors import BridgeError, LinkDownError
 from firmware_bridge.links import SerialLink
 from firmware_bridge.protocols import Codec, codec_class, protocol_names
 from firmware_bridge.reading import Reading, impossibility
@@ -50,7 +51,7 @@ def _answers(port: str, board: Board) -> bool:
             if any(map(_is_plausible, codec.feed(data or b""))):
                 return True
             if codec.requests and codec.is_answered(codec.requests[0]):
-                return _is_plausible(codec.finish())
+                return _is_plausible(codec.finish()) and not codec.is_foreign
         return False
     finally:
         link.close()
@@ -78,18 +79,37 @@ def _candidates(baud: int | None) -> Iterator[Board]:
                 yield Board(name, rate, codec)
 
 
-def find_board(port: str, baud: int | None = None) -> Board:
-    for board in _candidates(baud):
-        if _answers(port, board):
+class Search:
+    """Goes through the candidates, as many at a time as its caller can wait for."""
+
+    def __init__(self, port: str, baud: int | None = None) -> None:
+        self._port, self._baud = port, baud
+        self._left: deque[Board] = deque()
+
+    def step(self) -> Board | None:
+        """Probes the next. Raises LinkDownError after the last, and then starts again."""
+        self._left = self._left or deque(_candidates(self._baud))
+        try:
+            found = _answers(self._port, board := self._left.popleft())
+        except BridgeError:
+            self._left.clear()  # a port that comes back may have any board on it
+            raise
+        if found:
             at = "" if board.codec.address is None else f", address {board.codec.address}"
-            _log.info("%s: found %s at %d baud%s.", port, board.protocol, board.baud, at)
+            _log.info("%s: found %s at %d baud%s.", self._port, board.protocol, board.baud, at)
             return board
-    raise LinkDownError(
-        f"{port}: no BMS answered. Check that TX and RX are crossed, that the grounds are joined "
-        f"and that the board is awake. A JK PB is never probed: name it, as in jk02://{port}."
-    )
+        if not self._left:
+            raise LinkDownError(
+                f"{self._port}: no BMS answered. Check that TX and RX are crossed, that the "
+                "grounds are joined and that the board is awake. A JK PB is never probed: name "
+                f"it, as in jk02://{self._port}."
+            )
+        return None
 
 
 def detect(port: str, baud: int | None = None) -> tuple[str, int]:
     """The protocol and baud rate that the board on `port` answers to."""
-    return find_board(port, baud)[:2]
+    search = Search(port, baud)
+    while (board := search.step()) is None:
+        pass
+    return board[:2]

@@ -29,7 +29,7 @@ class LiveSource(Source, Generic[Wire]):
     wait: A link that is not there yet is no error.
     listens: It sends nothing, and reads the replies to another master's requests.
     shares: Other sources take turns with it, so it never waits for its own next round.
-    find: Finds the codec, with the link closed. Without it, `codec` is final.
+    find: Tries one more codec, with the link closed. Without it, `codec` is final.
     """
 
     def __init__(
@@ -42,7 +42,7 @@ class LiveSource(Source, Generic[Wire]):
         *,
         listens: bool = False,
         shares: bool = False,
-        find: Callable[[], Codec[Wire]] | None = None,
+        find: Callable[[], Codec[Wire] | None] | None = None,
     ) -> None:
         super().__init__(link.name, invert_current)
         self.link: Link[Wire] = link
@@ -50,14 +50,16 @@ class LiveSource(Source, Generic[Wire]):
         self.reply_timeout_s = REPLY_TIMEOUT_S * (4 if codec.streams else 0.5 if shares else 1)
         self.poll_s, self.shares = poll_s, shares
         self._listens = listens
-        self._find: Callable[[], Codec[Wire]] | None = find
+        self._find: Callable[[], Codec[Wire] | None] | None = find
         self._clock = LinkClock()
         self._next_poll_s = self._retry_s = 0.0
         self._overheard_s: float | None = None
         self._silences, self._connected = 0, True
         self._ignored: dict[Wire, int] = {}
+        self._is_streaming = False
         try:
-            self._open()
+            while not self._open():
+                pass
         except LinkDownError as error:
             link.close()
             if not wait:
@@ -65,13 +67,18 @@ class LiveSource(Source, Generic[Wire]):
             _log.warning("%s Waiting for it.", error)
             self._connected = False
 
-    def _open(self) -> None:
+    def _open(self) -> bool:
+        """False while the search goes on. That takes a minute, and the caller has a heartbeat."""
         if self._find:
-            self.codec, self._find = self._find(), None
+            if (codec := self._find()) is None:
+                return False
+            self.codec, self._find = codec, None
         self.link.open()
+        self._is_streaming = False
         for request in () if self._listens else self.codec.greeting:
             self.link.send(request)
             time.sleep(_GREETING_S)
+        return True
 
     def close(self) -> None:
         self.link.close()
@@ -87,7 +94,8 @@ class LiveSource(Source, Generic[Wire]):
                     time.sleep(0 if self.shares else _RETRY_S)
                     if self.shares:
                         return []
-                self._open()
+                if not self._open():
+                    return []
                 self._connected = self._gap = True
                 self.stats.reconnects += 1
                 _log.info("%s is back.", self.name)
@@ -147,7 +155,10 @@ class LiveSource(Source, Generic[Wire]):
             if not self.codec.streams:
                 self.codec.finish()
         asked_s, first = self._clock.now_s(), self.codec.requests[0]
-        if not (self.codec.is_answered(first) or self._ask(first, readings)):
+        # A JK beeps at every request, so one that streams is asked again only once it has stopped.
+        is_answered = self.codec.is_answered(first) or self._ask(first, readings)
+        self._is_streaming = is_answered and self.codec.streams
+        if not is_answered:
             self._silences += 1
             self.codec.unanswered()
             if self.shares:  # a silent pack must not take the others' time
@@ -176,7 +187,8 @@ class LiveSource(Source, Generic[Wire]):
 
     def _ask(self, request: Wire, readings: list[Reading]) -> bool:
         sent_s = time.monotonic()
-        self.link.send(request)
+        if not self._is_streaming:
+            self.link.send(request)
         while not self.codec.is_answered(request):
             if time.monotonic() - sent_s > self.reply_timeout_s:
                 self.stats.timeouts += 1

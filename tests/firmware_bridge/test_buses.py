@@ -1,5 +1,6 @@
 """Finding boards, racks on one bus, Bluetooth, and a current that is wrong."""
 
+import asyncio
 import os
 import select
 import sys
@@ -67,6 +68,23 @@ def test_auto_finds_protocol_and_address_and_never_writes(monkeypatch, name, add
     with bus(board(name, address)) as line, open_source(f"auto://{line.port}?baud=9600") as source:
         assert read_until(source, 1)[0].current_a == (address or 0)
     assert type(source.codec) is codec_class("serial", name) and b"\x10\x16\x20" not in line.heard
+
+
+def test_auto_does_not_take_a_pace_that_answers_anything_for_a_pylontech(monkeypatch):
+    pace, pylontech = board("pace", 2), board("pylontech-rs485", 2)
+    pace.requests += pylontech.requests
+    candidates = [detect.Board(name, 9600, board(name, 2)) for name in ("pylontech-rs485", "pace")]
+    monkeypatch.setattr(detect, "_candidates", lambda baud: candidates)
+    with bus(pace) as line:
+        assert detect.detect(line.port) == ("pace", 9600)
+
+
+def test_auto_waiting_for_a_board_probes_once_a_read(tmp_path):
+    with bus(board("jk")) as line, open_source(f"auto://{tmp_path}/port", wait=True) as source:
+        (tmp_path / "port").symlink_to(line.port)
+        wait_for(lambda: source.read() or line.heard)
+        assert line.heard == board("jbd").requests[0]
+        assert read_until(source, 1)[0].pack_voltage_v == 13.2
 
 
 def test_no_probe_is_a_frame_of_another_make_or_a_write():
@@ -152,6 +170,7 @@ def test_bluetooth_in_fragments_with_a_reconnection(cli, monkeypatch, name):
         services, is_connected = SimpleNamespace(get_service={service: offered}.get), True
 
         def __init__(self, device):
+            self.written = []
             clients.append(self)
 
         async def connect(self): ...
@@ -167,17 +186,25 @@ def test_bluetooth_in_fragments_with_a_reconnection(cli, monkeypatch, name):
             reply = b"".join(twin.twin(READING, data)) * (
                 self.is_connected and data in twin.requests
             )
+            self.written.append(data)
+            self.reply(reply)
+
+        def reply(self, reply):
             for start in range(0, len(reply), 20):
                 self.notify(None, bytearray(reply[start : start + 20]))
+            if twin.streams and reply and self.is_connected:
+                asyncio.get_running_loop().call_later(0.1, self.reply, reply)
 
     monkeypatch.setitem(
         sys.modules, "bleak", SimpleNamespace(BleakScanner=Scanner, BleakClient=Client)
     )
     assert f"{name}+ble://{device.address}" in cli("scan").out
     with open_source(f"{name}+ble://shed?poll_s=0.01") as source:
-        assert read_until(source, 2)[-1].cell_voltages_v == READING.cell_voltages_v
+        assert read_until(source, 3)[-1].cell_voltages_v == READING.cell_voltages_v
+        assert name != "jk02" or clients[0].written == [*twin.greeting, *twin.requests]  # it beeps
         clients[0].is_connected = False
-        assert read_until(source, 1)[0].after_gap and len(clients) == 2
+        wait_for(lambda: any(reading.after_gap for reading in source.read()))
+        assert len(clients) == 2
 
 
 @pytest.mark.parametrize(
