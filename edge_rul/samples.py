@@ -61,7 +61,7 @@ class Samples:
     @classmethod
     def from_readings(cls, readings: Sequence[Reading]) -> "Samples":
         rows = [
-            (r.time_s, r.pack_voltage_v, r.current_a, r.soc, r.after_gap, r.cycles, r.rated_ah)
+            (r.time_s, r.pack_voltage_v, r.current_a, r.soc, r.after_gap, r.cycles, r.setting_ah)
             for r in readings
         ]
         time_s, voltage_v, current_a, soc, after_gap, cycles, rated_ah = np.array(rows, float).T

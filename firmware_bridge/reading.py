@@ -43,6 +43,11 @@ class Reading:
         known = [c for c in self.temperatures_c or () if not math.isnan(c)]
         return statistics.median(known) if known else None
 
+    @property
+    def setting_ah(self) -> float | None:
+        """The capacity that was typed in. Many boards only show it as a full one in whole Ah."""
+        return self.rated_ah or (self.full_ah if (self.full_ah or 0) % 1 == 0 else None)
+
     def measurements(self) -> dict[str, Any]:
         """The measured fields that are present, ready for JSON."""
         found = {name: getattr(self, name) for name in MEASURED}

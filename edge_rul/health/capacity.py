@@ -86,7 +86,8 @@ class CapacityEstimator:
             self._memory.reshaped = min(reshaped, 0.12)
 
     def set_nominal(self, nominal_ah: float) -> None:
-        self._memory.nominal_ah = nominal_ah
+        if self._memory.gauge_verdict != gauge.LEARNS:  # it may pass a whole number by chance
+            self._memory.nominal_ah = nominal_ah
 
     def full_cycle(self, swing_ah: float, *conditions: float) -> tuple[float, float]:
         self._note("full cycles")
