@@ -6,7 +6,7 @@ remaining charge. What two agree on, or one says beyond doubt, is certain.
 
 import statistics
 from collections import deque
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from firmware_bridge.reading import Reading
 
@@ -122,3 +122,18 @@ class CurrentCheck:
 
     def finding(self) -> Finding | None:
         return self._sign() or self._scale()
+
+    def _evidence(self) -> dict[str, deque[Any]]:
+        return {
+            "by_soc": self.by_soc.ratios,
+            "by_wide_soc": self._by_wide_soc.ratios,
+            "by_remaining": self._by_remaining.ratios,
+            "steps": self._steps,
+        }
+
+    def snapshot(self) -> dict[str, list[Any]]:
+        return {name: list(values) for name, values in self._evidence().items()}
+
+    def restore(self, snapshot: dict[str, list[Any]]) -> None:
+        for name, values in self._evidence().items():
+            values.extend(snapshot.get(name, ()))

@@ -77,10 +77,12 @@ class FeatureExtractor:
             self._close_window()
         return list(self._follow(events))
 
-    def distrust_the_past(self) -> None:
-        """The current so far has proved wrong, and so has all that was measured with it."""
+    def distrust_the_past(self) -> CycleRecord:
+        """The current so far has proved wrong. The record withdraws what was measured with it."""
         self.points = Points(self.points.cells)
         self.capacity.retract()
+        self._tally.measured = False
+        return self._record(Wait(self._tally.last_cycle, self._tally.elapsed_s, 0), 0.0, None)
 
     def _follow(self, events: Iterable[Stretch | Charge | Cycle | Wait]) -> Iterator[CycleRecord]:
         for event in events:

@@ -1,6 +1,7 @@
 """Mends a source's current where its fault is certain, and otherwise withholds the estimate."""
 
 import logging
+from typing import Any
 
 from edge_rul.health.records import PackOptions
 from firmware_bridge import Reading
@@ -16,20 +17,32 @@ _REMEDIES = {
 
 
 class CurrentGuard:
-    """`factor` is what an earlier run found. It never overrules a setting of the user's."""
+    """Goes on from an earlier run's `checkpoint`. It never overrules a setting of the user's.
+
+    Attributes:
+        is_past_wrong: What has been measured so far rests on a wrong current. The caller clears it.
+    """
 
     def __init__(
-        self, source: Source | None, pack: PackOptions, factor: float, mends: bool
+        self, source: Source | None, pack: PackOptions, checkpoint: dict[str, Any], mends: bool
     ) -> None:
-        self._mends = mends and not (source and (source.invert_current or source.current_scale))
-        self.factor = factor if self._mends else 1.0
+        is_inverted, scale = (source.invert_current, source.current_scale) if source else (0, None)
+        self._given = (-1 if is_inverted else 1) * (scale or 1) * pack.current_gain
+        self._mends = mends and not (is_inverted or scale)
+        self._factor: float = checkpoint.get("current_factor", 1.0) if self._mends else 1.0
         self._pack, self._check = pack, CurrentCheck(pack.rated_ah, pack.current_gain)
+        before = checkpoint.get("current_check", {})
+        is_same = before.get("whole_factor") == self._given * self._factor
+        if is_same and source:
+            self._check.restore(before["evidence"])
+        self.is_past_wrong = bool(before.get("doubted") and not is_same)
         self.doubt: str | None = None
+        self.watch([])
 
-    def watch(self, readings: list[Reading]) -> bool:
-        """Changes the readings in place. True if it has just found a new factor."""
+    def watch(self, readings: list[Reading]) -> None:
+        """Changes the readings in place."""
         for reading in readings:
-            reading.current_a = (reading.current_a or 0.0) * self.factor
+            reading.current_a = (reading.current_a or 0.0) * self._factor
             self._check.watch(reading)
         finding, doubted = self._check.finding(), self.doubt
         self.doubt = f"{finding.problem}: {_REMEDIES[finding.setting]}" if finding else None
@@ -41,9 +54,17 @@ class CurrentGuard:
             )
             for reading in readings:
                 reading.current_a = (reading.current_a or 0.0) * finding.factor
-            self.factor, self.doubt = self.factor * finding.factor, None
+            self._factor, self.doubt, self.is_past_wrong = self._factor * finding.factor, None, True
             self._check = CurrentCheck(self._pack.rated_ah, self._pack.current_gain)
-            return True
-        if self.doubt and not doubted:
+        elif self.doubt and not doubted:
             _log.warning("No estimate, as %s.", self.doubt)
-        return False
+
+    def checkpoint(self) -> dict[str, Any]:
+        return {
+            "current_factor": self._factor,
+            "current_check": {
+                "whole_factor": self._given * self._factor,
+                "doubted": self.doubt is not None,
+                "evidence": self._check.snapshot(),
+            },
+        }

@@ -90,8 +90,7 @@ class Monitor:
             self.extractor = FeatureExtractor(self._pack, cell_knowledge(self._model))
             self.feed = open_feed(source, cell, options, self._watch, patient)
             resources.callback(self.feed.close)
-            factor = checkpoint.get("current_factor", 1.0)
-            self._guard = CurrentGuard(self.feed.source, self._pack, factor, mends=patient)
+            self._guard = CurrentGuard(self.feed.source, self._pack, checkpoint, mends=patient)
             self._sinks: list[Sink] = []
             self._failed_sinks: list[Sink] = []
             self._pages: list[LivePage] = []
@@ -115,6 +114,7 @@ class Monitor:
                     self._ledger.add(record)
                 self._store.save(records, self._checkpoint(), self.extractor.points.window)
             self._load_ledger()
+            self._withdraw_if_wrong()
             self._resources = resources.pop_all()
         if self.feed.source and self._pack.rated_ah:
             self.feed.source.max_current_a = _MAX_C_RATE * self._pack.rated_ah
@@ -182,10 +182,17 @@ class Monitor:
             self._ledger.add(record)
         self._estimate = self._ledger.estimate()
 
+    def _withdraw_if_wrong(self) -> None:
+        """At once, so that no estimate from a wrong current goes out until the next cycle."""
+        if self._guard.is_past_wrong:
+            self._guard.is_past_wrong, self._gap = False, True
+            self._ledger.add(record := self.extractor.distrust_the_past())
+            self._estimate = self._ledger.estimate()
+            self._store.save([record], self._checkpoint(), self.extractor.points.window)
+
     def _watch(self, readings: list[Reading]) -> None:
-        if self._guard.watch(readings):
-            self.extractor.distrust_the_past()
-            self._gap = True
+        self._guard.watch(readings)
+        self._withdraw_if_wrong()
         self._simulated |= bool(self.feed.source and self.feed.source.is_simulated)
         self._on_readings(readings)
 
@@ -249,7 +256,7 @@ class Monitor:
             "simulated": self._simulated,
             "replayed": dict(list(self._replayed.items())[-_REMEMBERED_REPLAYS:]),
             "extractor": self.extractor.snapshot(),
-            "current_factor": self._guard.factor,
+            **self._guard.checkpoint(),
             "seed": asdict(self._seed),
             "pack": remembered(self._pack),
             "findings": asdict(self._ledger.findings),

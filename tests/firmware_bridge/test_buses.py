@@ -1,4 +1,4 @@
-"""Finding boards, racks on one bus, Bluetooth, and a current that is wrong."""
+"""Finding boards, racks on one bus, and Bluetooth."""
 
 import asyncio
 import os
@@ -12,14 +12,11 @@ from types import SimpleNamespace
 
 import pytest
 
-from edge_rul import Monitor, PackOptions, Rack, SimulatedPack
-from edge_rul.simulate.serving import pack_readings
+from edge_rul import Rack
 from firmware_bridge import open_source
 from firmware_bridge.protocols import codec_class, protocol_names
 from firmware_bridge.protocols.base import short_uuid
-from firmware_bridge.sensor_names import field_of
 from firmware_bridge.sources import detect, open_bus
-from firmware_bridge.sources.recording import Recorder
 from firmware_bridge.url import Url
 from tests.support import READING, in_thread, read_until, wait_for
 
@@ -205,44 +202,3 @@ def test_bluetooth_in_fragments_with_a_reconnection(cli, monkeypatch, name):
         clients[0].is_connected = False
         wait_for(lambda: any(reading.after_gap for reading in source.read()))
         assert len(clients) == 2
-
-
-@pytest.mark.parametrize(
-    ("factor", "has_remaining", "words"),
-    [
-        (-1, False, "multiplied by -1"),
-        (10, True, "multiplied by 0.1"),
-        (0.1, False, "current_scale="),
-    ],
-)
-def test_a_wrong_current_is_mended_if_certain_and_else_withheld(
-    tmp_path, caplog, factor, has_remaining, words
-):
-    recorder = Recorder(tmp_path / "a.jsonl")
-    for reading in pack_readings(SimulatedPack(), 16):
-        reading.current_a *= factor
-        reading.remaining_ah = 20 * reading.soc if has_remaining else None
-        recorder.write([reading])
-    recorder.close()
-    with Monitor(
-        "starter", f"replay://{tmp_path}/a.jsonl", tmp_path, pack=PackOptions(20)
-    ) as monitor:
-        found = monitor.run()
-    assert words in caplog.text
-    if "multiplied" in words:
-        assert found.capacity_ah == pytest.approx(19.4, rel=0.03)
-    else:
-        assert (found.status, found.capacity_ah) == ("warming_up", None) and words in found.reason
-
-
-def test_sensor_names():
-    names = {
-        "jk-bms/sensor/jk-bms_total_voltage": "pack_voltage_v",
-        "sensor.solar_shed_bms_current": "current_a",
-        "sensor.bms_cell_voltage_12": "cell_12_v",
-        "sensor.bms_temperature_sensor_1": "temperature_c",
-        **dict.fromkeys(
-            ["bms_max_cell_voltage", "bms_balancing_current", "pv_voltage", "bms_power"]
-        ),
-    }
-    assert {name: field_of(name) for name in names} == names

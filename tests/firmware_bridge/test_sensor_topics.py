@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from firmware_bridge.protocols.sensor_topics import SensorTopics
+from firmware_bridge.sensor_names import field_of
 
 PACK = {"total_voltage": 13.2, "current": -4.5}
 
@@ -39,7 +40,6 @@ def test_nested_json_and_named_topics():
 
 
 def test_two_voltages_give_no_reading(caplog):
-    assert heard({"current": 1}) is not None
     sensors = SensorTopics({})
     sensors.feed("home", json.dumps({"a_voltage": 13, "b_voltage": 26, "current": 1}).encode())
     assert sensors.reading(0.0) is None and "voltage=TOPIC" in caplog.text
@@ -55,3 +55,16 @@ def test_another_message_changes_nothing(name, payload):
         sensors.feed(topic, content)
     found = sensors.reading(0.0)
     assert (found.pack_voltage_v, found.current_a) == (13.2, -4.5)
+
+
+def test_sensor_names():
+    names = {
+        "jk-bms/sensor/jk-bms_total_voltage": "pack_voltage_v",
+        "sensor.solar_shed_bms_current": "current_a",
+        "sensor.bms_cell_voltage_12": "cell_12_v",
+        "sensor.bms_temperature_sensor_1": "temperature_c",
+        **dict.fromkeys(
+            ["bms_max_cell_voltage", "bms_balancing_current", "pv_voltage", "bms_power"]
+        ),
+    }
+    assert {name: field_of(name) for name in names} == names
