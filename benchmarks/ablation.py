@@ -63,16 +63,17 @@ def life_errors(design: str, fleet: str) -> dict[str, list[float]]:
         model = from_model(
             train_cells([Cell(h) for h in pool], replace(settings, **DESIGNS[design]))
         )
-    facts, errors = model.description, {design: [], DENOISED: []}
+    facts, errors = model.description, {}
     for view in VIEWS:
         trial = Trial(facts.eol_ah, facts.reference_ah, facts.inputs.typical_life_cycles, view)
         moments = trial.moments(scored)
         ways = {design: moments}
-        if design == DEFAULT:
-            ways[DENOISED] = list(map(_denoised, moments)) if view == "noisy" else moments
+        if (design, view) == (DEFAULT, "noisy"):
+            ways[DENOISED] = list(map(_denoised, moments))
         for label, own in ways.items():
-            errors[label].append(score(list(trial.by_model(model, own)))[0]["life_error_percent"])
-    return {label: values for label, values in errors.items() if values}
+            found = score(list(trial.by_model(model, own)))[0]["life_error_percent"]
+            errors.setdefault(label, [np.nan] * len(VIEWS))[VIEWS.index(view)] = found
+    return errors
 
 
 def main() -> None:

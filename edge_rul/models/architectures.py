@@ -17,6 +17,7 @@ class Architecture:
 
     Attributes:
         trainer: Takes cells, settings and progress to a model.
+        preparer: Readies a head for descent, given its examples, the recipe and a generator.
         network: For a network that gives no life.
         estimator: For the same: takes the stored description and a runtime's `run`.
         cell_inputs: Adds channels of its own to a cell, given the description's `fusion`.
@@ -25,6 +26,7 @@ class Architecture:
     reader: str | None = None
     head: str | None = None
     trainer: str = "training.life:train_life"
+    preparer: str = "training.fit:prepare_reader"
     network: str | None = None
     estimator: str | None = None
     cell_inputs: str | None = None
@@ -46,6 +48,7 @@ ARCHITECTURES = {
     "sae-vmd-rvm": Architecture(
         head="papers.sae_vmd_rvm.head:RvmHead",
         trainer="papers.sae_vmd_rvm.training:train_with_indicator",
+        preparer="papers.sae_vmd_rvm.head:RvmHead.prepare",
         cell_inputs="papers.sae_vmd_rvm.indicator:with_stored_indicator",
     ),
     "masked-transfer": Architecture(

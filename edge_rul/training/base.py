@@ -93,17 +93,14 @@ def train_base(data: Path, without: Collection[str] = ()) -> Base:
     rng = np.random.default_rng(0)
     examples = _episodes(campaigns, rng.choice(COUNTS, _EPISODES).tolist(), _SAMPLING, rng)
     encoder = standardising(ENCODER, examples)
-
-    def ready(drawn: Examples) -> Examples:
-        return replace(drawn, inputs=encoder.standardise(drawn.inputs))
-
+    examples = examples.standardised(encoder)
     with seeded(0):
         network = LifeNetwork(partial(LifeHead, NoReader), MEMBERS, 0, Sizes())
-        optimise(network.heads[0], ready(examples), _STEPS, LEARNING_RATE, rng, lambda: None)
+        optimise(network.heads[0], examples, _STEPS, LEARNING_RATE, rng, lambda: None)
     records, exact = [], replace(_SAMPLING, other_thresholds=0, stretch=0, level=0)
     for count in COUNTS:
-        checks = ready(_episodes(campaigns, [count] * _CHECKING_EPISODES, exact, rng))
-        checks = checks[~checks.censored]
+        checks = _episodes(campaigns, [count] * _CHECKING_EPISODES, exact, rng)
+        checks = checks[~checks.censored].standardised(encoder)
         outputs = member_outputs(Model(network.eval(), {}, {}).run, checks)
         intervals = intervals_of(outputs, checks, _COVERAGE)[0][ENSEMBLES[0]]
         records.append(Record(count, intervals))

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from edge_rul.arrays import Array
 from edge_rul.forecast.encoding import Encoder, Window
@@ -63,6 +64,9 @@ class Examples:
 
     def __getitem__(self, rows: Array) -> "Examples":
         return Examples(**{name: values[rows] for name, values in vars(self).items()})
+
+    def standardised(self, encoder: Encoder, dtype: DTypeLike = np.float32) -> "Examples":
+        return replace(self, inputs=encoder.standardise(self.inputs).astype(dtype))
 
     @classmethod
     def joined(cls, parts: Sequence["Examples"]) -> "Examples":
@@ -175,5 +179,4 @@ def calibration_examples(
     sizes = Counter(cell.unit for cell in finished)
     finished = [replace(cell, weight=1 / sizes[cell.unit]) for cell in finished]
     sampling = replace(like, count=like.count // 4, other_thresholds=0, stretch=0, level=0)
-    examples = draw_examples(finished, encoder, sampling, rng)
-    return replace(examples, inputs=encoder.standardise(examples.inputs).astype(np.float16))
+    return draw_examples(finished, encoder, sampling, rng).standardised(encoder, np.float16)

@@ -9,7 +9,9 @@ import numpy as np
 from edge_rul.forecast.description import Description
 from edge_rul.forecast.encoding import Encoder
 from edge_rul.forecast.training_range import TrainingRange
+from edge_rul.models.architectures import architecture, part
 from edge_rul.models.descent import seeded
+from edge_rul.models.life_network import LifeHead
 from edge_rul.models.store import Model, build_network
 from edge_rul.progress import Progress, silent
 from edge_rul.training.calibration import calibrated, member_outputs
@@ -53,6 +55,15 @@ def standardising(encoder: Encoder, examples: Examples) -> Encoder:
     return replace(encoder, mean=mean.round(5).tolist(), gain=gain.round(5).tolist())
 
 
+def prepare_reader(
+    head: LifeHead, examples: Examples, recipe: Recipe, _: np.random.Generator
+) -> None:
+    if recipe.noise is not None:
+        head.noise[:] = recipe.noise
+    if recipe.masked:
+        pretrain_reader(head.reader, examples.inputs, recipe.steps // 4)
+
+
 def fit(
     cells: Sequence[TrainingCell],
     encoder: Encoder,
@@ -68,7 +79,7 @@ def fit(
     encoder = standardising(encoder, examples)
     if recipe.scaling:
         encoder = recipe.scaling.applied(encoder)
-    examples = replace(examples, inputs=encoder.standardise(examples.inputs))
+    examples = examples.standardised(encoder)
     lives = [cell.until_eol() for cell in real]
     description = Description(
         architecture=recipe.architecture,
@@ -93,14 +104,10 @@ def fit(
             if recipe.parent and not is_version_1(recipe.parent.description)
             else LEARNING_RATE
         )
+        prepare = part(architecture(recipe.architecture).preparer)
         done, total = count(1), sum(steps for _, steps in plans)
         for head, (own, steps) in zip(network.heads, plans, strict=True):
-            if recipe.noise is not None and hasattr(head, "noise"):
-                head.noise[:] = recipe.noise
-            if hasattr(head, "prepare"):
-                head.prepare(own, rng)
-            if recipe.masked and hasattr(head, "reader"):
-                pretrain_reader(head.reader, own.inputs, recipe.steps // 4)
+            prepare(head, own, recipe, rng)
             optimise(
                 head, own, steps, rate, rng, lambda: progress(next(done), total), recipe.least_miss
             )

@@ -100,7 +100,7 @@ def shipped(model: Model) -> Model:
     description = Description.from_json(model.description)
     sampling, encoder = replace(SAMPLING, count=600), description.inputs
     examples = draw_examples(_own_lives()[:100], encoder, sampling, np.random.default_rng(0))
-    examples = replace(examples, inputs=encoder.standardise(examples.inputs).astype(np.float16))
+    examples = examples.standardised(encoder, np.float16)
     description.validation["interval_from"] = "whole campaigns, each left out in turn"
     return Model(model.network, description.to_json(), vars(examples))
 

@@ -32,7 +32,7 @@ class RvmHead(nn.Module):
         self.hidden = Dense(members, summaries, _HIDDEN)
         self.out = Dense(members, _HIDDEN, sizes.outputs)
 
-    def prepare(self, examples: Examples, rng: np.random.Generator) -> None:
+    def prepare(self, examples: Examples, _: object, rng: np.random.Generator) -> None:
         for member, held_out in enumerate(examples.held_out_by.T):
             rows = rng.choice(np.flatnonzero(~held_out & ~examples.censored), _EXAMPLES)
             inputs = examples.inputs[rows, SEQUENCE_WIDTH : self.width].astype(np.float64)
