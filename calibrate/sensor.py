@@ -1,5 +1,6 @@
 """A current sensor's offset and gain."""
 
+import statistics
 from collections import deque
 from collections.abc import Iterable, Sequence
 
@@ -33,13 +34,13 @@ class OffsetEstimator:
         if len(self._periods) < _MIN_PERIODS:
             return 0.0
         balances_a, rests_a = np.array(self._periods).T
-        offset_a = float(np.median(balances_a))
-        spread_a = 1.4826 * float(np.median(np.abs(balances_a - offset_a)))
+        offset_a = statistics.median(balances_a.tolist())
+        spread_a = 1.4826 * statistics.median(np.abs(balances_a - offset_a).tolist())
         doubt_a = 4 * spread_a / np.sqrt(len(balances_a))
         if abs(offset_a) <= doubt_a:
             return 0.0
         if len(rests_a := rests_a[~np.isnan(rests_a)]) >= _MIN_PERIODS:
-            rest_a = float(np.median(rests_a))
+            rest_a = statistics.median(rests_a.tolist())
             agrees = abs(rest_a - offset_a) <= doubt_a + 0.2 * abs(offset_a)
             # A sensor that reads zero at rest has no offset: the imbalance has another cause.
             if agrees or abs(rest_a) <= smallest_a:

@@ -1,5 +1,7 @@
 """The `edge-rul` command: its subcommands, its logging and its exit codes."""
 
+import atexit
+import gc
 import io
 import logging
 import os
@@ -67,6 +69,7 @@ def _exit_code(error: Exception) -> int | None:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # our matrices are too small to gain
+    atexit.register(gc.freeze)  # or Python spends a quarter second collecting Numba's objects
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal cannot show
     for package in _PACKAGES:

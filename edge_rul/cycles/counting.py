@@ -4,6 +4,8 @@ Net charge is followed like a tide. A turn counts once charge has moved back by 
 hysteresis, so regenerative braking and test pulses do not cut a cycle in pieces.
 """
 
+import ctypes
+
 import numpy as np
 
 from edge_rul.arrays import Array
@@ -32,11 +34,29 @@ JUMP = 0.3  # of the peak current: a new step, rather than a slope
 _LONGEST_PAUSE_S = 365 * 86400.0  # anything longer is a clock that was set
 
 
+class Counters(ctypes.Structure):
+    """The same state for Python, which reads it ten times as fast as a numpy record."""
+
+    _fields_ = [(name, ctypes.c_double) for name in _UNKNOWN_AT_FIRST + _ZERO_AT_FIRST]
+
+
 def new_state() -> Array:
     state = np.zeros(1, STATE)
     for name in _UNKNOWN_AT_FIRST:
         state[name] = np.nan
     return state
+
+
+@kernel()
+def scale_extremes(block: Array, cells_v: Array) -> None:
+    """The extreme cells end a charge or discharge. Scaled, they compare with the pack."""
+    for k in range(len(cells_v)):
+        low_v, high_v, sum_v = np.inf, -np.inf, 0.0
+        for cell_v in cells_v[k]:
+            low_v, high_v, sum_v = min(low_v, cell_v), max(high_v, cell_v), sum_v + cell_v
+        if not np.isnan(sum_v):
+            block[LOW, k] *= low_v * cells_v.shape[1] / sum_v
+            block[HIGH, k] *= high_v * cells_v.shape[1] / sum_v
 
 
 @kernel()

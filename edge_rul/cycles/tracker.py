@@ -87,7 +87,7 @@ class CycleTracker:
     ) -> None:
         self._cells = series_cells
         self._array = counting.new_state()
-        self._state = self._array.view(np.recarray)[0]
+        self._state = counting.Counters.from_buffer(self._array.data)
         self._state.max_gap_s = self._max_gap_s = max_gap_s or 0.0
         self._gain = current_gain
         self._offset = OffsetEstimator()
@@ -101,7 +101,7 @@ class CycleTracker:
     @property
     def offset_a(self) -> float:
         """The sensor's offset that is being subtracted."""
-        return float(self._state.offset_a)
+        return self._state.offset_a
 
     def feed(self, samples: Samples) -> Iterator[Stretch | Charge | Cycle | Wait]:
         """Yields what happens, in order. How the samples are chunked changes nothing."""
@@ -126,7 +126,7 @@ class CycleTracker:
                 elif event == counting.NEW_LABEL:
                     yield from self._cut(even_if_idle=False)
                 elif event == counting.LONG_WAIT:
-                    yield Wait(self._cycle or 0, float(self._state.elapsed_s), self._samples_seen)
+                    yield Wait(self._cycle or 0, self._state.elapsed_s, self._samples_seen)
 
     def finish(self) -> Iterator[Charge | Cycle]:
         """Closes the cycle under way, at the end of a log."""
@@ -150,10 +150,7 @@ class CycleTracker:
         block[[counting.VOLTAGE, counting.LOW, counting.HIGH]] = samples.voltage_v
         if (cells_v := samples.cell_voltages_v) is not None:
             self._cells = cells_v.shape[1]
-            # The extreme cells end a charge or discharge. Scaled, they compare with the pack.
-            whole = ~np.isnan(mean_v := cells_v.mean(axis=1))
-            block[counting.LOW, whole] *= (cells_v.min(axis=1) / mean_v)[whole]
-            block[counting.HIGH, whole] *= (cells_v.max(axis=1) / mean_v)[whole]
+            counting.scale_extremes(block, np.ascontiguousarray(cells_v, np.float64))
         optional = (
             samples.soc,
             samples.cycle,
@@ -167,7 +164,7 @@ class CycleTracker:
 
     def _end_charge(self) -> Iterator[Charge]:
         s = self._state
-        yield Charge(float(s.top_ah - s.start_ah), float(s.top_soc - s.start_soc))
+        yield Charge(s.top_ah - s.start_ah, s.top_soc - s.start_soc)
         s.start_ah, s.start_soc = s.net_ah, s.valley_soc
 
     def _turn(self) -> Iterator[Cycle]:
@@ -213,7 +210,7 @@ class CycleTracker:
 
     def _judge(self) -> Verdict:
         s = self._state
-        swing_ah = float(s.top_ah - s.valley_ah) if s.has_discharge else 0.0
+        swing_ah = s.top_ah - s.valley_ah if s.has_discharge else 0.0
         full, empty = self._ends(swing_ah) if swing_ah > 0 else (False, False)
         is_first = not (self._recent or s.has_charge)
         if self._recent:
@@ -225,9 +222,7 @@ class CycleTracker:
             full = full and not s.taper_a > max(3 * taper_a[quarter], 0.1 * s.peak_a)
         if swing_ah > 0 and s.low_v <= _FULL_SWING * s.high_v:
             # A new cell's first voltage says nothing of where its charges will end.
-            self._recent.append(
-                [0.0 if is_first else float(s.high_v), float(s.low_v), float(s.taper_a)]
-            )
+            self._recent.append([0.0 if is_first else s.high_v, s.low_v, s.taper_a])
         self._balance(empty)
         s.largest_swing_ah = max(0.99 * s.largest_swing_ah, swing_ah)
         flaws = {
@@ -237,22 +232,18 @@ class CycleTracker:
             "the discharge did not begin full": not full,
         }
         flaw = next((words for words, holds in flaws.items() if holds), None)
-        return Verdict(flaw is None, swing_ah, flaw, float(s.discharged_ah))
+        return Verdict(flaw is None, swing_ah, flaw, s.discharged_ah)
 
     def _balance(self, empty: bool) -> None:
         """From empty to empty, whatever charge the sensor has counted is its own error."""
         s = self._state
         if empty and self._last_empty and not s.has_gap:
             raw_ah, elapsed_s = self._last_empty
-            rest_a = float(s.rest_as / s.rest_s) if s.rest_s else None
-            self._offset.add(
-                float(s.valley_raw_ah - raw_ah), float(s.valley_elapsed_s - elapsed_s), rest_a
-            )
+            rest_a = s.rest_as / s.rest_s if s.rest_s else None
+            self._offset.add(s.valley_raw_ah - raw_ah, s.valley_elapsed_s - elapsed_s, rest_a)
             s.offset_a = self._offset.estimate_a(smallest_a=0.005 * s.peak_a)
         if empty or s.has_gap:
-            self._last_empty = (
-                [float(s.valley_raw_ah), float(s.valley_elapsed_s)] if empty else None
-            )
+            self._last_empty = [s.valley_raw_ah, s.valley_elapsed_s] if empty else None
         s.rest_as = s.rest_s = s.has_gap = 0
 
     def _close(self, charge_ah: float) -> Cycle:
@@ -264,11 +255,11 @@ class CycleTracker:
             self._label_shift = number - int(s.label)
         cycle = Cycle(
             number,
-            float(s.discharged_ah),
+            s.discharged_ah,
             float(charge_ah),
             complete,
             swing_ah,
-            float(s.elapsed_s),
+            s.elapsed_s,
             self._samples_seen,
             bool(s.label_seen),
             flaw,
@@ -285,7 +276,7 @@ class CycleTracker:
 
     def snapshot(self) -> dict[str, Any]:
         return {
-            "counters": {name: float(self._state[name]) for name in counting.STATE.names or ()},
+            "counters": {name: getattr(self._state, name) for name in counting.STATE.names or ()},
             "offset": self._offset.snapshot(),
             "recent": list(self._recent),
             "last_empty": self._last_empty,
@@ -296,7 +287,7 @@ class CycleTracker:
 
     def restore(self, snapshot: dict[str, Any]) -> None:
         for name, value in snapshot["counters"].items():
-            self._state[name] = value
+            setattr(self._state, name, value)
         self._state.max_gap_s = self._max_gap_s
         self._offset = OffsetEstimator(snapshot["offset"])
         self._recent = deque(snapshot["recent"], maxlen=_RECENT_CYCLES)

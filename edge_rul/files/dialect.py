@@ -57,7 +57,9 @@ def _blocks(name: str, text: IO[str], notes: list[str]) -> Iterator[str]:
             block = _NOT_UTF8.sub(_as_windows, block)
             notes += [note] * (note not in notes)
         size += len(block)
-        block = rest + block.replace("\0", "").replace("\x1a", "")
+        if "\0" in block or "\x1a" in block:  # looking is far quicker than replacing
+            block = block.replace("\0", "").replace("\x1a", "")
+        block = rest + block
         end = block.rfind("\n") + 1
         if (
             '"' in block

@@ -126,8 +126,10 @@ class TimeParser:
 
 def looks_packed(values: Array) -> bool:
     """Whether numbers are digits like MMDDhhmmss, which would pass for seconds."""
-    values = np.unique(values[values > 1e6][:100_000])
-    if len(values) < 100 or np.any(values % 1):
+    values = values[values > 1e6][:100_000]
+    if np.any(values[:1000] % 100 >= 60):  # nearly every log ends here
+        return False
+    if len(values := np.unique(values)) < 100 or np.any(values % 1):
         return False
     hundreds = values // 100
     return len(set(hundreds)) > 30 and (values % 100).max() < 60 and (hundreds % 100).max() < 60

@@ -125,7 +125,8 @@ class FeatureExtractor:
             self._close_window()
         self.usage.add(block)
         if samples.soc is not None:
-            self.capacity.gauge.watch(samples.time_s, soc, stretch.step_ah, self.points.scale_ah)
+            time_s, _, step_ah, soc, *_ = block
+            self.capacity.gauge.watch(time_s, soc, step_ah, self.points.scale_ah)
         if samples.nominal_ah is not None and samples.nominal_ah[-1] > 0:
             self.capacity.set_nominal(float(samples.nominal_ah[-1]))
         if tally.board_start_cycles is None and samples.board_cycles is not None:

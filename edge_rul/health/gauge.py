@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from edge_rul.arrays import Array
+from edge_rul.jit import kernel
 
 COUNTS, LEARNS, UNVERIFIED = "counts", "learns", "unverified"
 _MIN_SOC_GAIN = 0.15
@@ -16,6 +17,23 @@ _JUMP, _JUMP_S = 0.06, 300.0
 _MIN_JUMPS = 2
 # What no averaging removes. Without a rating, a setting cannot be told from a measurement.
 BIAS = {LEARNS: 0.02, UNVERIFIED: 0.04}
+
+
+@kernel()
+def _watch(
+    last_s: float, last_soc: float, time_s: Array, soc: Array, step_ah: Array, scale_ah: float
+) -> tuple[int, float, float]:
+    """The jumps to either end, and the Ah and SOC gained away from the ends."""
+    jumps, charge_ah, gain = 0, 0.0, 0.0
+    for k in range(len(soc)):
+        unexplained = abs(soc[k] - last_soc) - 2 * abs(step_ah[k]) / scale_ah
+        at_end = soc[k] >= 0.985 or soc[k] <= 0.015
+        if at_end and unexplained >= _JUMP and time_s[k] - last_s < _JUMP_S:
+            jumps += 1
+        if step_ah[k] > 0 and 0.03 < last_soc < 0.93 and unexplained < 0.015:
+            charge_ah, gain = charge_ah + step_ah[k], gain + soc[k] - last_soc
+        last_s, last_soc = time_s[k], soc[k]
+    return jumps, charge_ah, gain
 
 
 @dataclass
@@ -34,15 +52,11 @@ class Gauge:
 
     def watch(self, time_s: Array, soc: Array, step_ah: Array, scale_ah: float) -> None:
         """A gauge that is wrong finds out at either end, and jumps."""
-        times_s, socs = np.r_[self.last[0], time_s], np.r_[self.last[1], soc]
+        last_s, last_soc = self.last
+        jumps, charge_ah, gain = _watch(last_s, last_soc, time_s, soc, step_ah, float(scale_ah))
         self.last = [float(time_s[-1]), float(soc[-1])]
-        unexplained = np.abs(np.diff(socs)) - 2 * np.abs(step_ah) / scale_ah
-        at_end = (soc >= 0.985) | (soc <= 0.015)
-        jumped = at_end & (unexplained >= _JUMP) & (np.diff(times_s) < _JUMP_S)
-        self.jumps += int(jumped.sum())
-        rows = (step_ah > 0) & (socs[:-1] > 0.03) & (socs[:-1] < 0.93) & (unexplained < 0.015)
-        self.middle[0] += float(step_ah[rows].sum())
-        self.middle[1] += float(np.diff(socs)[rows].sum())
+        self.jumps += jumps
+        self.middle = [self.middle[0] + charge_ah, self.middle[1] + gain]
 
     def add(self, charge_ah: float, soc_gain: float) -> tuple[float, float] | None:
         """The capacity that this charge implies and its error as a share, if it implies one."""

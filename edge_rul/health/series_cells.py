@@ -4,6 +4,7 @@ One current runs through all. A small cell runs along the voltage curve faster, 
 runs ahead or behind, and a resistive one only jumps further when the current does.
 """
 
+import statistics
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -75,9 +76,10 @@ class SeriesCells:
 
     def shares(self) -> Array | None:
         """Each cell's capacity over the weakest's, if they are known to 2%."""
-        if not self.error or np.median(self.error) > 0.02:
+        if not self.error or statistics.median(self.error) > 0.02:
             return None
-        return np.exp(self.believed() - self.believed().min())
+        believed = self.believed()
+        return np.exp(believed - believed.min())
 
     def findings(self, resistances_ohm: Array, steps: float) -> dict[str, Any]:
         """Names a cell, counted from 1, only where the evidence singles it out."""
@@ -85,8 +87,8 @@ class SeriesCells:
         if steps >= _MIN_STEPS:
             found["resistance_ohm"] = round(float(resistances_ohm.sum()), 7)
         if steps >= _MIN_STEPS and len(resistances_ohm) > 1:
-            found["cell_resistances_ohm"] = resistances_ohm.round(7).tolist()
-            if resistances_ohm.max() > (1 + _LEAST_RESISTANCE) * np.median(resistances_ohm):
+            found["cell_resistances_ohm"] = listed = resistances_ohm.round(7).tolist()
+            if max(listed) > (1 + _LEAST_RESISTANCE) * statistics.median(listed):
                 found["resistive_cell"] = int(resistances_ohm.argmax()) + 1
         if (shares := self.shares()) is not None:
             order = np.argsort(self.log_capacity)
