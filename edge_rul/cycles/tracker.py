@@ -18,6 +18,7 @@ _FULL_SWING = 0.8  # every lithium chemistry ends a full discharge under this sh
 _CELL_TOPS_V = (3.42, 3.8, 4.5)  # an LFP cell is full from the first to the second
 _FULL_V, _EMPTY_V, _LFP_EMPTY_V = 4.13, 3.12, 2.92
 _TAPERED_C, _LFP_KNEE_V = 0.15, 3.52
+_LFP_PLATEAU_V, _LFP_FLOAT_V, _FLOATING_C = 3.0, 3.39, 0.03
 _SURELY_EMPTY = 0.66  # voltage plunges down here, so where the last sample falls is chance
 
 
@@ -197,6 +198,10 @@ class CycleTracker:
         # A dip under a heavy load is not the bottom unless the discharge ends there.
         empty = s.low_v <= _FULL_SWING * s.high_v and s.low_at_ah - s.valley_ah <= 0.05 * swing_ah
         top_v = s.high_v / self._cells
+        if not s.label_seen and self._cells > 1 and _LFP_PLATEAU_V < top_v <= _CELL_TOPS_V[0]:
+            # Whatever its gauge says, only a long taper fills LFP at so low a voltage.
+            if top_v < _LFP_FLOAT_V or s.taper_a > _FLOATING_C * swing_ah:
+                return False, empty
         if s.label_seen or not _CELL_TOPS_V[0] < top_v < _CELL_TOPS_V[-1]:
             return not 0 < s.top_soc < 0.9, empty and not s.valley_soc > 0.15  # no gauge sends 0
         # The cells' own voltages outrank a gauge, which may count against a stale setting.
