@@ -96,6 +96,31 @@ def three_years() -> None:
     target("three years, intervals that hold", sum(r[2] <= r[3] <= r[4] for r in rows), len(rows))
 
 
+def through_the_seasons() -> None:
+    """Every reading counts, since an owner may act on any of them."""
+    groups: dict[str, list[list[float]]] = {}
+    for seed in range(124, 140):
+        use, chemistry = (
+            ("home", "lfp") if seed % 2 else (USES[seed % 3], CHEMISTRIES[seed // 2 % 2])
+        )
+        pack = FieldPack(
+            seed, use, chemistry, life_years=6 + seed % 5, age_days=500 + 97 * seed % 900
+        )
+        samples = Samples.joined(list(pack.days(730)))
+        known = follow("pack", samples, PackOptions(100, chemistry=chemistry)).history.measured()
+        true_ah = [pack.capacities_ah(day).min() for day in np.asarray(known.age_days)]
+        rows = np.column_stack([known.capacity_ah - true_ah, known.capacity_error_ah, true_ah])
+        groups.setdefault("home LFP" if use + chemistry == "homelfp" else "others", []).append(rows)
+    rows = []
+    for label, packs in groups.items():
+        miss, error, true_ah = np.abs(np.concatenate(packs)).T
+        figures = miss.mean(), miss.max(), error.mean(), 100 * np.mean(miss > 2.5 * error)
+        rows.append([label, len(packs), len(miss), *figures, np.mean(100 - true_ah)])
+    header = ["packs", "readings", "mean miss", "worst", "stated", "outside 2.5×, %", "gauge"]
+    table(["two years, only the chemistry", *header], rows)
+    target("two years, readings outside their error, %", max(row[6] for row in rows), high=7)
+
+
 def drive_cycles() -> list[Result]:
     """The first script drives from full, and the second empties the cell."""
     with gzip.open(DATA / "ocv/a123_dynamic.csv.gz", "rt") as text:
@@ -134,6 +159,7 @@ def main() -> None:
     with TemporaryDirectory() as folder:
         own_packs(Path(folder, "ocv.csv"))
     three_years()
+    through_the_seasons()
     real = {
         "A123 drive cycles": drive_cycles(),
         "CALCE": partial_windows([f"calce/samples/CS2_{n}.csv.gz" for n in (35, 36, 37, 38)], 1.1),

@@ -1,12 +1,13 @@
 """The one place where capacity is measured: it chooses the curve, and weighs each witness."""
 
-from dataclasses import asdict, dataclass, replace
-from typing import Any
+from dataclasses import asdict, dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from edge_rul.arrays import Array
 from edge_rul.health import fusion, gauge, points
+from edge_rul.health.learned_curve import LearnedCurve, is_unlearned, spans_the_knees
 from edge_rul.health.ocv import OcvCurve, generic_curve, likely_chemistry
 from edge_rul.health.series_cells import SeriesCells, compare
 from edge_rul.health.voltage_fit import Fit, fit_capacity, traced, usable
@@ -16,9 +17,17 @@ MAX_ERROR = 0.1  # past this, there is no number
 _HIGHEST_CELL_V = 5.0
 _NEW_ERROR = 0.02  # how far a new pack lies from its rating
 _OFFSET_PER_AH = 0.003  # a cheap sensor's, in A for each Ah of the pack
-_LEARNED_V, _LEARNED_SOC = 0.003, 0.003
-_MIN_LEARNED_SWING, _PINNED = 0.3, 0.035
-_FLAT_RESHAPED, _RESHAPED_PER_CYCLE, _RESHAPED_PER_DAY = 0.04, 6e-5, 5e-5
+_PINNED = 0.035  # a capacity that is known so well gives a learned curve its scale
+_FLAT_RESHAPED, _KNEES_ERROR = 0.04, 0.01
+_MOST_OF_RATING = 1.2
+
+
+class _Witness(NamedTuple):
+    """What a window says of the weakest cell, and where along the curve it lay."""
+
+    capacity_ah: float
+    error: float
+    centre_soc: float
 
 
 @dataclass
@@ -27,18 +36,17 @@ class _Memory:
     curve_error: The bias that the filter holds for the curve, once there is one.
     is_undivided: Its voltage is that of several cells, and no one has said of how many.
     failures: Windows in a row that the curve did not fit.
-    reshaped: How far ageing may have changed the curve since it was learned.
+    relearned: How often the curve has been learned anew.
     """
 
     offset_a: list[float] | None = None
     curve_error: float | None = None
     gauge_verdict: str | None = None
-    learned: dict[str, Any] | None = None
     nominal_ah: float | None = None
     is_flat: bool | None = None
     is_undivided: bool = False
     failures: int = 0
-    reshaped: float = 0.0
+    relearned: int = 0
     retractions: int = 0
     evidence: list[str] | None = None
 
@@ -54,7 +62,7 @@ class CapacityEstimator:
     ) -> None:
         self.rated_ah, self._curve, self._chemistry = rated_ah, curve, chemistry
         self.filter, self.gauge, self.cells = fusion.CapacityFilter(), gauge.Gauge(), SeriesCells()
-        self._memory = _Memory()
+        self._memory, self._learned = _Memory(), LearnedCurve()
         if is_new and rated_ah:
             self.filter.update(rated_ah, _NEW_ERROR)
             self._note(_RATING)
@@ -79,22 +87,20 @@ class CapacityEstimator:
 
     def age(self, cycles: float, days: float) -> None:
         self.filter.age(cycles, days)
-        if self._memory.learned:
-            reshaped = (
-                self._memory.reshaped + cycles * _RESHAPED_PER_CYCLE + days * _RESHAPED_PER_DAY
-            )
-            self._memory.reshaped = min(reshaped, 0.12)
+        self._learned.age(cycles, days)
 
     def set_nominal(self, nominal_ah: float) -> None:
         if self._memory.gauge_verdict != gauge.LEARNS:  # it may pass a whole number by chance
             self._memory.nominal_ah = nominal_ah
 
-    def full_cycle(self, swing_ah: float, *conditions: float) -> tuple[float, float]:
+    def full_cycle(
+        self, swing_ah: float, *conditions: float, is_rare: bool = False
+    ) -> tuple[float, float]:
         self._note("full cycles")
         if (scale_ah := self.gauge.scale_ah) and abs(scale_ah / swing_ah - 1) > 0.07:
             self.gauge.contradicted = True
             self._judge_gauge()
-        capacity_ah, error = self.filter.full_cycle(swing_ah, *conditions)
+        capacity_ah, error = self.filter.full_cycle(swing_ah, *conditions, is_rare=is_rare)
         return capacity_ah, error * capacity_ah
 
     def stretch(self, capacity_ah: float, error_ah: float) -> None:
@@ -112,6 +118,7 @@ class CapacityEstimator:
         if self.has_fitted or set(self._memory.evidence or ()) - {_RATING}:
             self._disown()
         self.gauge, self._memory = gauge.Gauge(), _Memory(retractions=self._memory.retractions)
+        self._unlearn()
 
     def _judge_gauge(self) -> list[list[float]]:
         """Returns the charges that are news to the filter, if the gauge has just earned trust."""
@@ -141,16 +148,14 @@ class CapacityEstimator:
         return True
 
     def _curve_for(self, cell_v: Array) -> OcvCurve | None:
-        if self._curve:
-            return self._curve
-        if self._memory.learned:
-            return OcvCurve.from_json(self._memory.learned)
+        if known := self._curve or self._learned.curve:
+            return known
         chemistry = self._chemistry or likely_chemistry(cell_v)
         return generic_curve(chemistry) if chemistry else None
 
     def window(self, gathered: points.Points) -> bool:
         """Fits a window of points. True if it told anything of the capacity."""
-        memory = self._memory
+        memory, learned = self._memory, self._learned
         scale_ah = self.rated_ah or (self.known_ah or [1.2 * gathered.scale_ah])[0]
         window = usable(gathered.window, scale_ah)
         cells_v = window[:, points.CELLS :]
@@ -165,87 +170,91 @@ class CapacityEstimator:
         offset_a, doubt_a = memory.offset_a or (0.0, widest_a)
         offset = offset_a, min(float(np.hypot(doubt_a, 0.15 * widest_a)), widest_a)
         ohm = float(gathered.resistances_ohm()[0][cell])
-        loose = replace(
-            curve,
-            error_soc=np.hypot(curve.error_soc, 0.25 * memory.reshaped),
-            error_v=np.hypot(curve.error_v, 0.05 * memory.reshaped),
-        )
-        problem = window, cells_v[:, cell], loose, scale_ah, ohm, offset
+
+        problem = scale_ah, ohm, offset
+        curve_ah = self.filter.capacity_ah * np.exp(self.filter.bias(fusion.CURVE))
+        expected_ah = None if memory.curve_error is None else curve_ah
+
+        def fitted(along: OcvCurve, pinned_ah: float | None = None) -> Fit:
+            return fit_capacity(window, cells_v[:, cell], along, *problem, pinned_ah, expected_ah)
+
         # A curve that is learned at a known capacity has the right scale from the start.
-        pinned_ah = (
-            self.filter.capacity_ah if not self._curve and self.filter.error < _PINNED else None
-        )
-        fit = fit_capacity(*problem, None if memory.learned else pinned_ah)
+        is_pinned = not self._curve and self.filter.error < _PINNED
+        loose = learned.loosened(curve)
+        fit = fitted(loose, self.filter.capacity_ah if is_pinned and not learned.learned else None)
         memory.failures = 0 if np.isfinite(fit.error) else memory.failures + 1
         if memory.failures:
             return False
+        if learned.is_outdone(fit, curve):
+            if spans_the_knees(fit, curve):
+                self._take_knees(fitted(generic_curve("lfp")), cell)
+            self._unlearn()
+            memory.relearned += 1
+            return self.window(gathered)
         memory.offset_a = [fit.offset_a, fit.offset_error_a]
         own, covered = traced(fit, curve)
-        capacity_ah, error = fit.capacity_ah, fit.error
         if gathered.cells > 1:
             self.cells.add(*compare(cells_v, fit, own))
-            believed = self.cells.believed()
+        seen = self._witness(fit, curve, cell)
+        if self._curve:
+            return self._take_fit(seen, curve.scale_error, "its voltage curve")
+        if learned.learned and is_pinned and (covered & is_unlearned(curve)).sum() > 4:
+            fit = fitted(loose, curve_ah)
+            own, covered = traced(fit, curve)
+        return learned.learn(fit, curve, own, covered, is_pinned) and self._take_learned(seen)
+
+    def _unlearn(self) -> None:
+        self._learned, self._memory.curve_error = LearnedCurve(), None
+
+    def _witness(self, fit: Fit, curve: OcvCurve, cell: int) -> _Witness:
+        capacity_ah, error = fit.capacity_ah, fit.error
+        if cell < len(believed := self.cells.believed()):
             capacity_ah *= float(np.exp(believed.min() - believed[cell]))
             error = float(np.hypot(error, min(np.median(self.cells.error), 0.025) / 2))
         # Ageing changes the curve's shape too, and then a part no longer speaks for the whole.
-        reshaped = _FLAT_RESHAPED * curve.is_flat if self._curve else memory.reshaped
+        reshaped = _FLAT_RESHAPED * curve.is_flat if self._curve else self._learned.reshaped
         error = float(np.hypot(error, reshaped * max(1 - np.ptp(fit.soc), 0.1)))
-        if self._curve:
-            return self._take_fit(capacity_ah, error, curve.scale_error, "its voltage curve")
-        if memory.learned and pinned_ah and self._is_unlearned(curve, covered).sum() > 4:
-            fit = fit_capacity(*problem, pinned_ah * np.exp(self.filter.bias(fusion.CURVE)))
-            own, covered = traced(fit, curve)
-        return self._learn(fit, curve, own, covered) and self._take_learned(capacity_ah, error)
+        return _Witness(capacity_ah, error, float(fit.soc.min() + fit.soc.max()) / 2)
 
-    @staticmethod
-    def _is_unlearned(curve: OcvCurve, covered: Array) -> Array:
-        return covered & (curve.error_v > 1.5 * _LEARNED_V)
+    def _take_knees(self, fit: Fit, cell: int) -> None:
+        if fit.error < MAX_ERROR:
+            self._note("its voltage from nearly empty to full")
+            capacity_ah = self._witness(fit, generic_curve("lfp"), cell).capacity_ah
+            self.filter.update(capacity_ah, float(np.hypot(fit.error, _KNEES_ERROR)), fusion.KNEES)
 
-    def _learn(self, fit: Fit, curve: OcvCurve, own: OcvCurve, covered: Array) -> bool:
-        """Keeps what the pack has shown of its curve. What is learned stays, so that fade shows."""
-        first = self._memory.learned is None
-        if first and np.ptp(fit.soc) < _MIN_LEARNED_SWING:
-            return False
-        fresh = self._is_unlearned(curve, covered)
-        if first or (fit.error < 0.05 and fresh.any()):
-            # A stretch that joins later is only as well placed as the fit that found it.
-            reach = np.abs(np.linspace(0, 1, len(fresh)) - fit.soc.mean())
-            error_soc = np.hypot(_LEARNED_SOC, 0 if first else max(fit.error, 0.015) * reach)
-            learned = replace(
-                curve,
-                voltage_v=np.maximum.accumulate(
-                    np.where(curve.error_v > 1.5 * _LEARNED_V, own.voltage_v, curve.voltage_v)
-                ),
-                error_v=np.where(fresh, _LEARNED_V, curve.error_v),
-                error_soc=np.where(fresh, error_soc, curve.error_soc),
-            )
-            self._memory.learned = learned.to_json()
-        return True
-
-    def _take_learned(self, capacity_ah: float, error: float) -> bool:
-        witness = "its voltage, against the curve of its first weeks"
+    def _take_learned(self, seen: _Witness) -> bool:
+        source = "its voltage, against its own earlier curve"
         if self._memory.curve_error is not None:
-            return self._take_fit(capacity_ah, error, 0, witness)
+            return self._take_fit(seen, 0, source)
         # The first fit defines the learned curve's scale, and all its error is that scale's.
         scale_error = fusion.UNKNOWN
-        if self._chemistry and self.filter.error >= _PINNED:
-            scale_error = float(np.hypot(error, generic_curve(self._chemistry).scale_error))
-            self._note("a generic voltage curve")
-        return self._take_fit(capacity_ah, 0.008, scale_error, witness)
+        # Far over the rating, the cells do not follow the generic curve.
+        is_credible = seen.capacity_ah < _MOST_OF_RATING * (self.rated_ah or np.inf)
+        if self._chemistry and self.filter.error >= _PINNED and is_credible:
+            generic_error = float(np.hypot(seen.error, generic_curve(self._chemistry).scale_error))
+            if not self._memory.relearned or generic_error < self.filter.error:
+                scale_error = generic_error
+                self._note("a generic voltage curve")
+                if self._memory.relearned:  # it replaces what that curve said before
+                    self.filter.doubt(3 * generic_error)
+        return self._take_fit(seen._replace(error=0.008), scale_error, source)
 
-    def _take_fit(self, capacity_ah: float, error: float, scale_error: float, witness: str) -> bool:
-        if error > 1.5 * MAX_ERROR:
+    def _take_fit(self, seen: _Witness, scale_error: float, source: str) -> bool:
+        if seen.error > 1.5 * MAX_ERROR:
             return False
         memory = self._memory
         if memory.curve_error is None:
             memory.curve_error = scale_error
-            self.filter.forget(fusion.CURVE, scale_error)
+            self.filter.new_curve(scale_error)
         # Windows of like use err alike. So that many do not pass for one sure one, none may
         # leave the capacity surer than it is itself, unless it was so before.
-        least = min(self.filter.error, float(np.hypot(error, min(memory.curve_error, 0.02))))
-        self.filter.update(capacity_ah, error, fusion.CURVE)
+        least = min(self.filter.error, float(np.hypot(seen.error, min(memory.curve_error, 0.02))))
+        if memory.is_flat:
+            self.filter.plateau_fit(*seen)
+        else:
+            self.filter.update(seen.capacity_ah, seen.error, fusion.CURVE)
         self.filter.doubt(0.8 * least)
-        self._note(witness)
+        self._note(source)
         return True
 
     def advice(self) -> str:
@@ -282,7 +291,7 @@ class CapacityEstimator:
             "filter": self.filter.snapshot(),
             "gauge": asdict(self.gauge),
             "cells": asdict(self.cells),
-            "memory": vars(self._memory),
+            "memory": {**vars(self._memory), **vars(self._learned)},
             "curve": self._identity(),
         }
 
@@ -292,7 +301,10 @@ class CapacityEstimator:
     def restore(self, snapshot: dict[str, Any]) -> None:
         self.filter.restore(snapshot["filter"])
         self.gauge, self.cells = gauge.Gauge(**snapshot["gauge"]), SeriesCells(**snapshot["cells"])
-        self._memory = _Memory(**snapshot["memory"])
+        memory = dict(snapshot["memory"])
+        self._learned = LearnedCurve(
+            **{n: memory.pop(n) for n in vars(self._learned) if n in memory}
+        )
+        self._memory = _Memory(**memory)
         if snapshot["curve"] != self._identity():  # the user has since given another
-            self._memory.learned = self._memory.curve_error = None
-            self._memory.reshaped = 0.0
+            self._unlearn()

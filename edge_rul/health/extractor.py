@@ -196,17 +196,20 @@ class FeatureExtractor:
         cutoff = is_pack * min(current_a / cycle.swing_ah / _HEAVY_LOAD_C, 1)
         load *= abs(load) > 0.05
         is_rare = self._tally.partial_share > 0.5
-        if not (is_pack and is_rare and self.capacity.known_ah and self.capacity.has_fitted):
+        if not (is_pack and is_rare and self.capacity.has_fitted):
             return self.capacity.full_cycle(cycle.swing_ah, error, cold, load, cutoff)
         # Cells that seldom meet an end have drifted apart, and the first to empty ends the cycle.
         # So it is one witness among others: taken alone, it would look like a sudden loss.
-        alone = self.capacity.full_cycle(cycle.swing_ah / _RARE_REACH, _RARE_ERROR, cold, load, 1.5)
+        alone = self.capacity.full_cycle(
+            cycle.swing_ah / _RARE_REACH, _RARE_ERROR, cold, load, 1.5, is_rare=True
+        )
         return self.capacity.known_ah or alone
 
     def _record_cycle(self, cycle: Cycle) -> CycleRecord:
         tally = self._tally
         tally.only_full_cycles = cycle.complete
-        tally.partial_share += 0.1 * ((not cycle.complete) - tally.partial_share)
+        weight = max(1 / (max(cycle.cycle, 1) + 1), 0.1)  # at first a plain mean
+        tally.partial_share += weight * ((not cycle.complete) - tally.partial_share)
         if not self.capacity.has_fitted and len(self.points.window) >= _FIRST_WINDOW_POINTS:
             self._close_window()  # so that a first answer does not wait for a whole window
         known_ah = self._full_cycle(cycle) if cycle.complete else self._estimated()

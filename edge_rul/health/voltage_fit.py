@@ -101,7 +101,7 @@ class _Problem:
         )
         self.load_v = self.drop_v * (self.rates @ [0.9, 0.35, 0.2]) + 0.008 * self.branch
 
-    def starts(self, pinned: float | None) -> list[tuple[float, Array]]:
+    def starts(self, pinned: float | None, expected: float | None) -> list[tuple[float, Array]]:
         """A few different guesses at 1 / capacity, each with every stretch's mean SOC."""
         rows = slice(None, None, len(self.charge) // 150 + 1)
         inverses, levels = 1 / np.geomspace(0.45, 2.6, 22), np.linspace(0, 1, 81)
@@ -113,6 +113,9 @@ class _Problem:
         totals, best = costs.min(axis=1).sum(axis=1), levels[costs.argmin(axis=1)]
         first = int(totals.argmin())
         picks = {first, max(first - 2, 0), min(first + 2, len(inverses) - 1)}
+        if expected:  # a plateau fits in many ways, so what was found before must be a rival
+            near = int(np.abs(inverses - expected).argmin())
+            picks.update([near] * (abs(near - first) > 2))
         return [(inverses[pick], best[pick]) for pick in sorted(picks)]
 
     def _terms(self, soc: Array) -> tuple[Array, Array, Array]:
@@ -196,6 +199,7 @@ def fit_capacity(
     ohm: float,
     offset_a: tuple[float, float],
     pinned_ah: float | None = None,
+    expected_ah: float | None = None,
 ) -> Fit:
     """Fits one cell's voltages in a `usable` window.
 
@@ -204,9 +208,10 @@ def fit_capacity(
         ohm: The cell's resistance, or NaN.
         offset_a: What is known of the current sensor's offset: a mean and a deviation.
         pinned_ah: The capacity, if it is known and the curve is what is wanted.
+        expected_ah: One more guess to start from. It has no other say.
     """
     problem = _Problem(window, voltage_v, curve, scale_ah, ohm, offset_a)
-    starts = problem.starts(pinned_ah and scale_ah / pinned_ah)
+    starts = problem.starts(*(ah and scale_ah / ah for ah in (pinned_ah, expected_ah)))
     fits = [problem.solve(*start, pinned=bool(pinned_ah)) for start in starts]
     best = min(fits, key=lambda fit: fit.cost)
     # Another answer that fits nearly as well is doubt too.

@@ -146,3 +146,49 @@ def test_a_charge_stopped_at_full_current_is_not_full():
     cell = follow("a", Samples.joined(list(pack.days(60))), PackOptions(100, chemistry="lfp"))
     found_ah = [record.capacity_ah for record in cell.records if record.complete]
     assert found_ah and min(found_ah) > 0.93 * pack.capacities_ah(60).min()
+
+
+@pytest.mark.parametrize(
+    ("top_v", "last_a", "is_full"),
+    [(3.37, 1, False), (3.41, 45, False), (3.41, 1, True), (3.55, 2, True)],
+)
+def test_lfp_that_stays_on_its_plateau_is_not_full_whatever_its_gauge_says(top_v, last_a, is_full):
+    current_a = np.tile(np.r_[np.full(100, 45.0), np.full(20, last_a), np.full(120, -38.0)], 2)
+    cell_v = np.tile(np.r_[np.linspace(3.1, top_v, 120), np.linspace(3.3, 2.6, 120)], 2)
+    soc = np.tile(np.r_[np.linspace(0, 0.93, 120), np.linspace(0.93, 0, 120)], 2)
+    samples = Samples(60.0 * np.arange(480), 4 * cell_v, current_a, soc=soc)
+    assert follow("a", samples, PackOptions(100, 4)).records[-1].complete == is_full
+
+
+def test_a_home_lfp_pack_reads_the_same_in_winter_as_in_summer():
+    pack = FieldPack(0, "home", "lfp", age_days=500, life_years=5)
+    cell = follow("a", Samples.joined(list(pack.days(450))), PackOptions(100, chemistry="lfp"))
+    known = cell.history.measured()
+    true_ah = [pack.capacities_ah(day).min() for day in known.age_days]
+    assert len(known) > 25 and known.capacity_ah == pytest.approx(true_ah, abs=2.5)
+
+
+def test_a_generic_curve_that_gives_far_more_than_the_rating_gives_no_number():
+    pack = FieldPack(22, "fleet", "nmc", age_days=1360)
+    cell = follow("a", Samples.joined(list(pack.days(15))), PackOptions(100, chemistry="nmc"))
+    assert cell.records[-1].findings.offset_a is not None and not len(cell.history.measured())
+
+
+def test_rough_fits_over_one_part_of_a_plateau_do_not_outvote_sure_ones():
+    found = fusion.CapacityFilter()
+    found.new_curve(0.01)
+    found.plateau_fit(90, 0.005, 0.5)
+    for _ in range(12):
+        found.age(6, 10)
+        found.plateau_fit(99, 0.04, 0.75)
+    assert found.capacity_ah == pytest.approx(90, abs=3)
+    for _ in range(3):
+        found.plateau_fit(80, 0.005, 0.5)
+    assert found.capacity_ah == pytest.approx(80, abs=1.5)
+
+
+def test_a_filter_stored_with_fewer_states_goes_on():
+    found = fusion.CapacityFilter()
+    found.restore({"mean": [np.log(90), *[0] * 6], "covariance": (1e-4 * np.eye(7)).tolist()})
+    found.plateau_fit(90, 0.02, 0.3)
+    assert found.capacity_ah == pytest.approx(90) and found.error < 0.01
