@@ -75,6 +75,21 @@ def test_a_missing_extra_is_named(cli, trained, monkeypatch):
     )
 
 
+def test_a_simulated_pack_in_service_as_a_log(cli):
+    pack = ("--chemistry", "lfp", "--rated-ah", 100, "--age-days", 900)
+    (made,) = cli(
+        "simulate", "--use", "fleet", *pack, "--days", 20, "--log", "a.csv", "--json"
+    ).rows
+    (found,) = cli("predict", "starter", "a.csv", *pack, "--json").rows
+    assert abs(found["capacity_ah"] - made["true_capacity_ah"]) < 2.5 * found["capacity_error_ah"]
+    assert found["simulated"] and found["gauge"] == "counts" and made["true_capacity_ah"] < 95
+    cli("simulate", "--log", "a.csv").refused("--use")
+    cli("simulate", "--use", "home", "--chemistry", "lco").refused("lfp")
+    cli("simulate", "--use", "home", "--days", 3650, "--series-cells", 99, "--log", "b").refused(
+        "fewer"
+    )
+
+
 def test_simulate_and_run_in_two_processes(cli):
     with subprocess.Popen(
         [*COMMAND, "simulate", "--cycles", "8", "--speed", "0", "--json"], stdout=subprocess.PIPE

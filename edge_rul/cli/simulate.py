@@ -16,6 +16,7 @@ from edge_rul.cli import options, output
         "simulate --recording cell.csv --speed 0",
         "simulate --can 'can://socketcan/vcan0?protocol=pylontech'",
         "simulate --fleet 12 --out fleet",
+        "simulate --use home --chemistry lfp --rated-ah 100 --age-days 900 --log pack.csv",
     )
 )
 @click.option("--protocol", default="jbd", help="The serial protocol to serve on a pty.")
@@ -50,12 +51,29 @@ from edge_rul.cli import options, output
     default=(0.0, 1.0),
     help="The SOC that each cycle runs between.",
 )
+@click.option(
+    "--use",
+    type=click.Choice(["home", "commuter", "fleet", "standby"]),
+    help="A pack in such service, behind a cheap board, in place of one in a laboratory.",
+)
+@click.option(
+    "--gauge",
+    type=click.Choice(["counts", "learns"]),
+    default="counts",
+    help="With --use: whether its gauge learns the capacity.",
+)
+@click.option(
+    "--age-days", type=click.FloatRange(0, 3650), default=0.0, help="With --use: its age at first."
+)
+@click.option("--days", type=click.IntRange(1, 3650), default=60, help="With --use: how long.")
+@click.option("--log", type=click.Path(), help="With --use: write its log, and serve nothing.")
 @options.reading
 @options.as_json
 def simulate(speed: float, as_json: bool, **values: Any) -> None:
     """Serve a simulated pack or a recording as a virtual BMS."""
     from edge_rul.files.folders import read_log
     from edge_rul.simulate import serving
+    from edge_rul.simulate.field import FieldPack, write_log
     from edge_rul.simulate.pack import write_fleet
 
     def show(row: dict[str, Any], words: str) -> None:
@@ -66,11 +84,26 @@ def simulate(speed: float, as_json: bool, **values: Any) -> None:
 
     names = ("seed", "series_cells", "rated_ah", "chemistry", "life_cycles", "soc_window")
     pack = edge_rul.SimulatedPack(**{name: values[name] for name in names})
+    if values["use"] and (values["fleet"] or values["recording"]):
+        raise click.UsageError("--use is a pack of its own. Drop --fleet and --recording.")
+    if values["log"] and not values["use"]:
+        raise click.UsageError("--log writes a pack in service. Add --use, or give --fleet.")
     if values["fleet"]:
         for path in write_fleet(values["out"], values["fleet"], pack):
             show({"path": str(path)}, f"Wrote simulated cell {path}")
         return
     readings = serving.pack_readings(pack, values["cycles"])
+    if values["use"]:
+        names = ("seed", "use", "gauge", "series_cells", "rated_ah", "age_days")
+        chemistry = values["chemistry"].replace("ncm", "nmc")
+        used = FieldPack(chemistry=chemistry, **{name: values[name] for name in names})
+        if values["log"]:
+            write_log(values["log"], used, values["days"])
+            true_ah = round(float(used.capacities_ah(values["days"]).min()), 2)
+            words = f"Wrote simulated log {values['log']}. At its end the pack holds {true_ah} Ah."
+            show({"path": values["log"], "true_capacity_ah": true_ah}, words)
+            return
+        readings = (reading for day in used.days(values["days"]) for reading in day.readings())
     if values["recording"]:
         samples = read_log(values["recording"], values["cell"], options.read_options(values))[1]
         readings = serving.recorded_readings(samples)

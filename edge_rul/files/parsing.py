@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from datetime import date, timedelta
 from itertools import chain
 from typing import Any
 
@@ -38,7 +39,7 @@ _TABLE_USES = (
     *(*_CLOCKS, *_COUNTERS, *CHANNELS, *USE),
 )
 _TEXT_FIELDS = ("cell", "step", "state", "complete", "group", "chemistry", "age_known")
-_MIDNIGHT = " 00:00:00"
+_MIDNIGHT, _SPREADSHEET_EPOCH = " 00:00:00", date(1899, 12, 30)
 _EXACT_FIELDS = ("capacity_ah", "time_s", "current_a", *_COUNTERS)
 
 
@@ -167,9 +168,17 @@ def _cell_units(name: str, column: Column) -> dict[str, float]:
     return {unit: scale / (column.scale or 1) for unit, scale in units_of(name).items()}
 
 
+def _day_text(day: Any) -> Any:
+    """A spreadsheet's count of days as its date, and a workbook's midnight as its day."""
+    text = str(day).strip().removesuffix(_MIDNIGHT)
+    if match := re.fullmatch(r"([3-6]\d{4})(?:[.,]0*)?", text):
+        return str(_SPREADSHEET_EPOCH + timedelta(int(match[1])))
+    return text if isinstance(day, str) else day
+
+
 def _are_days_and_hours(days: Any, hours: Any) -> bool:
-    """A date alone, beside a time of day. A workbook writes a bare date as its midnight."""
-    are_days = all(isinstance(d, str) and ":" not in d.removesuffix(_MIDNIGHT) for d in days[:200])
+    """A date alone, beside a time of day."""
+    are_days = all(isinstance(d, str) and ":" not in d for d in map(_day_text, days[:200]))
     return are_days and all(re.match(r"\s*([01]?\d|2[0-3]):|$", str(text)) for text in hours[:200])
 
 
@@ -243,9 +252,7 @@ def parse(table: Table, options: ReadOptions, like: Parsed | None = None) -> Par
             stamps = chunk.columns[columns["time_s"].index]
             if has_days_apart:
                 days = chunk.columns[columns["date"].index]
-                stamps = [
-                    f"{d.removesuffix(_MIDNIGHT)} {t}" for d, t in zip(days, stamps, strict=True)
-                ]
+                stamps = [f"{_day_text(d)} {t}" for d, t in zip(days, stamps, strict=True)]
             clock.add(stamps, chunk.lines)
         for name in names:
             values = chunk.columns[columns[name].index]

@@ -1,18 +1,24 @@
 """A simulated pack in service, as awkward as real ones: it is seen only through a cheap board."""
 
+import io
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
 from edge_rul.arrays import Array
 from edge_rul.errors import EdgeRulError
+from edge_rul.history import SIMULATED_PREFIX
 from edge_rul.jit import kernel
 from edge_rul.samples import Samples
 from edge_rul.simulate.duty import MINUTES, USES, plan_day
 from edge_rul.simulate.electrodes import LIMITS_V, POINTS, rest_curve
+from edge_rul.storage import write_file
 
 GAUGES = ("counts", "learns")
+_MOST_LOGGED_VALUES = 50_000_000
 _CYCLES_PER_DAY = {"home": 0.6, "commuter": 0.27, "fleet": 1.2, "standby": 0.02}
 _SOC, _FAST_V, _SLOW_V, _BRANCH, _SURFACE = range(5)  # rows of the cells' state
 
@@ -178,3 +184,21 @@ class FieldPack:
             lost = (minutes - rng.uniform(0, MINUTES)) % MINUTES < rng.uniform(20, 900)
             if (seen := plan.awake & ~(lost & (rng.random() < 0.04))).any():
                 yield samples[seen]
+
+
+def write_log(path: str | os.PathLike[str], pack: FieldPack, days: int) -> None:
+    """As CSV. Its `cell` column marks every estimate from it as simulated."""
+    names = ["time_s", "voltage_v", "current_a", "soc", "temperature_c", "board_cycles"]
+    cells = [f"cell_{number}_v" for number in range(1, pack.series_cells + 1)]
+    if days * MINUTES * len(names + cells) > _MOST_LOGGED_VALUES:
+        raise EdgeRulError(
+            f"{path} would hold over {_MOST_LOGGED_VALUES:,} values. Give fewer days or cells."
+        )
+    text = io.BytesIO()
+    text.write(",".join(["cell", *names, *cells]).encode() + b"\n")
+    row = f"{SIMULATED_PREFIX}{pack.use}" + ",%.10g" * len(names + cells)
+    for day in pack.days(days):
+        np.savetxt(
+            text, np.column_stack([getattr(day, n) for n in (*names, "cell_voltages_v")]), row
+        )
+    write_file(Path(path), text.getvalue())

@@ -163,6 +163,15 @@ def test_a_historys_remaining_capacity_is_its_soc_only_in_percent(tmp_path, othe
     assert [s for s in others if f"{s} as soc" in str(cell.reports[0].notes[0])] == taken
 
 
+def test_a_spreadsheets_day_numbers_beside_a_time_of_day(tmp_path):
+    minutes = range(1380, 1501)
+    lines = [f"{45292 + m // 1440},{m // 60 % 24}:{m % 60:02}:00,3.3,-1" for m in minutes]
+    (path := tmp_path / "a.csv").write_text("\n".join(["Date,Time,Voltage,Current", *lines]))
+    time_s = read_cells(path)[0].samples.time_s
+    assert time_s[0] == datetime(2024, 1, 1, 23, tzinfo=timezone.utc).timestamp()
+    assert time_s[-1] - time_s[0] == 7200
+
+
 def test_a_long_log_in_parts_reads_as_it_does_whole_and_errors_name_their_line(
     cli, tmp_path, monkeypatch
 ):
