@@ -3,7 +3,7 @@
 import gzip
 import io
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, cast
@@ -25,7 +25,6 @@ from edge_rul.files.table import Table
 from firmware_bridge.sources.recording import is_recording
 
 _ALWAYS_UNPACKED_BYTES = 2**26
-_WHOLE_FILE_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1", b"MATLAB", b"NEWARE")
 # A word of the header or the lines above it, and the make that it gives away.
 _MAKES = {
     "Basytec": "Basytec",
@@ -48,6 +47,29 @@ def _check_unpacked(name: str, size: int, packed_size: int, limit: int) -> None:
         )
 
 
+def _read_zip(name: str, stream: IO[bytes], options: ReadOptions) -> Table:
+    members = zipfile.ZipFile(stream).infolist()
+    size = sum(member.file_size for member in members)
+    _check_unpacked(name, size, Path(name).stat().st_size, MAX_WORKBOOK_BYTES)
+    names = [member.filename for member in members]
+    stream.seek(0)
+    if "data.ndc" in names:
+        return read_neware(name, stream, ".ndax")
+    if not any(member.startswith(("xl/", "content.xml")) for member in names):
+        raise EdgeRulError(f"{name} is a zip archive. Unpack it and give the folder.")
+    return read_workbook(name, stream, options)
+
+
+# By their first bytes, of which eight are read.
+BINARY_FORMATS: dict[bytes, Callable[[str, IO[bytes], ReadOptions], Table]] = {
+    b"PK\x03\x04": _read_zip,
+    b"\xd0\xcf\x11\xe0": read_workbook,
+    b"PAR1": read_parquet,
+    b"MATLAB": lambda name, stream, _: read_nasa(name, stream),
+    b"NEWARE": lambda name, stream, _: read_neware(name, stream, ".nda"),
+}
+
+
 class _BoundedGzip(gzip.GzipFile):
     """Stops as soon as the stream swells past the limits; its trailer cannot be trusted."""
 
@@ -64,7 +86,7 @@ def _unpack(path: Path, stack: ExitStack) -> IO[bytes]:
     if stream.read(2) != b"\x1f\x8b":
         return stream
     packed = stack.enter_context(_BoundedGzip(path))
-    if not packed.read(8).startswith(_WHOLE_FILE_MARKS):
+    if not packed.read(8).startswith(tuple(BINARY_FORMATS)):
         return cast(IO[bytes], packed)
     packed.seek(0)
     packed.limit = MAX_WORKBOOK_BYTES
@@ -76,24 +98,9 @@ def _read(path: Path, stream: IO[bytes], options: ReadOptions) -> Table:
     stream.seek(0)
     start = stream.read(8)
     stream.seek(0)
-    if start.startswith(b"PK\x03\x04"):
-        members = zipfile.ZipFile(stream).infolist()
-        size = sum(member.file_size for member in members)
-        _check_unpacked(name, size, path.stat().st_size, MAX_WORKBOOK_BYTES)
-        names = [member.filename for member in members]
-        stream.seek(0)
-        if "data.ndc" in names:
-            return read_neware(name, stream, ".ndax")
-        if not any(member.startswith(("xl/", "content.xml")) for member in names):
-            raise EdgeRulError(f"{name} is a zip archive. Unpack it and give the folder.")
-    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return read_workbook(name, stream, options)
-    if start.startswith(b"PAR1"):
-        return read_parquet(name, stream, options)
-    if start.startswith(b"MATLAB"):
-        return read_nasa(name, stream)
-    if start.startswith(b"NEWARE"):
-        return read_neware(name, stream, ".nda")
+    for mark, read in BINARY_FORMATS.items():
+        if start.startswith(mark):
+            return read(name, stream, options)
     return read_recording(path) if is_recording(path) else read_text(name, stream, options)
 
 

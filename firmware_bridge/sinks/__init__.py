@@ -1,5 +1,7 @@
 """Sinks for estimates, opened by URL."""
 
+from collections.abc import Callable
+
 from firmware_bridge.errors import BridgeError
 from firmware_bridge.sinks.base import Sink
 from firmware_bridge.sinks.can_sink import CanSink
@@ -9,6 +11,12 @@ from firmware_bridge.sources.base import Source
 from firmware_bridge.url import Url
 
 __all__ = ["Sink", "open_sink"]
+
+_SINKS: dict[str, Callable[[Url, Source | None, bool], Sink]] = {
+    "serial": SerialSink,
+    "can": CanSink,
+    **dict.fromkeys(("mqtt", "mqtts"), lambda url, *_: MqttSink(url)),
+}
 
 
 def open_sink(text: str, source: Source | None = None, wait: bool = False) -> Sink:
@@ -21,12 +29,8 @@ def open_sink(text: str, source: Source | None = None, wait: bool = False) -> Si
         BridgeError: The URL is wrong, its port or bus is not there, or its id is taken.
     """
     url = Url.parse(text)
-    if url.scheme.partition("+")[0] == "serial":
-        return SerialSink(url, source, wait)
-    if url.scheme == "can":
-        return CanSink(url, source, wait)
-    if url.scheme in ("mqtt", "mqtts"):
-        return MqttSink(url)
-    raise BridgeError(
-        f"{url.text}: cannot publish on {url.scheme}://. Use serial://, can://, mqtt:// or mqtts://."
-    )
+    scheme = "serial" if url.scheme.startswith("serial+") else url.scheme
+    if scheme not in _SINKS:
+        known = ", ".join(f"{own}://" for own in _SINKS)
+        raise BridgeError(f"{url.text}: cannot publish on {url.scheme}://. Use one of {known}.")
+    return _SINKS[scheme](url, source, wait)
