@@ -218,12 +218,12 @@ class CapacityEstimator:
 
     def _take_knees(self, fit: Fit, cell: int) -> None:
         if fit.error < MAX_ERROR:
-            self._note("its voltage from nearly empty to full")
+            self._note("swings from nearly empty to full")
             capacity_ah = self._witness(fit, generic_curve("lfp"), cell).capacity_ah
             self.filter.update(capacity_ah, float(np.hypot(fit.error, _KNEES_ERROR)), fusion.KNEES)
 
     def _take_learned(self, seen: _Witness) -> bool:
-        source = "its voltage, against its own earlier curve"
+        source = "its own earlier voltage curve"
         if self._memory.curve_error is not None:
             return self._take_fit(seen, 0, source)
         # The first fit defines the learned curve's scale, and all its error is that scale's.
