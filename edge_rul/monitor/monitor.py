@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict, replace
 from itertools import count
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -27,12 +27,14 @@ from edge_rul.monitor.feeds import Feed, open_feed
 from edge_rul.monitor.seed import Seed
 from edge_rul.monitor.state import StateStore, completed, remembered
 from edge_rul.monitor.watchdog import notify
-from edge_rul.monitor.web import LivePage
 from edge_rul.report.pack import PackReport, day_of, published
 from edge_rul.samples import Samples
 from firmware_bridge import Reading, Status, open_sink
 from firmware_bridge.sinks import Sink
 from firmware_bridge.sources import Source
+
+if TYPE_CHECKING:
+    from edge_rul.monitor.web import LivePage
 
 _log = logging.getLogger(__name__)
 
@@ -96,7 +98,9 @@ class Monitor:
             self._pages: list[LivePage] = []
             for url in publish:
                 if url.lower().startswith("http://"):
-                    self._pages.append(LivePage(url, wait=patient))
+                    from edge_rul.monitor import web  # its server and TLS cost 2 MB
+
+                    self._pages.append(web.LivePage(url, wait=patient))
                     resources.callback(self._pages[-1].close)
                     continue
                 self._sinks.append(open_sink(url, self.feed.source, wait=patient))
