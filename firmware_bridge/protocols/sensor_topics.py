@@ -49,13 +49,15 @@ class SensorTopics:
         self._is_left_in_ah = False
 
     def feed(self, topic: str, payload: bytes) -> bool:
-        """Takes any message without raising, and says whether it held a value of the pack."""
+        """Takes any message without raising, and says whether it shows that the board is alive."""
         content: Any = payload[:_MAX_PAYLOAD_BYTES].decode(errors="replace")
         if content.lstrip().startswith("{"):
             try:
                 content = json.loads(content)
             except (ValueError, RecursionError):
                 self.bad_frames += 1
+                return False
+            if "rul_cycles" in content:  # our own estimate, published under the same topic
                 return False
         taken = [self._take(sender, _number(value)) for sender, value in _leaves(topic, content)]
         return any(taken)
@@ -82,7 +84,7 @@ class SensorTopics:
         if field == CHARGE_LEFT and value is not None:
             self._is_left_in_ah |= not could_be_percent([value])
         self.values[field] = value
-        return True
+        return field != "temperature_c"  # that may be the room's, from another device
 
     def reading(self, time_s: float) -> Reading | None:
         values = dict(self.values)  # another thread feeds it

@@ -36,9 +36,9 @@ class MqttSource(Source):
         self._client.loop_start()
 
     def _on_message(self, _client: Any, _data: Any, message: Any) -> None:
-        is_ours = self._sensors.feed(message.topic, message.payload)
+        is_alive = self._sensors.feed(message.topic, message.payload)
         self.stats.bad_frames = self._sensors.bad_frames
-        if is_ours and not message.retain:  # that may be years old
+        if is_alive and not message.retain:  # that may be years old
             self._heard_s = time.monotonic()
 
     def _collect(self) -> list[Reading]:

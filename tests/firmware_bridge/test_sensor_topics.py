@@ -39,6 +39,13 @@ def test_nested_json_and_named_topics():
     assert (found.pack_voltage_v, found.current_a, found.soc) == (53.1, -2.5, 0.4)
 
 
+def test_our_own_estimate_and_a_thermometer_do_not_keep_a_dead_board_alive():
+    sensors = SensorTopics({})
+    assert not sensors.feed("shed/life", b'{"rul_cycles": 900, "age_cycles": 12}')
+    assert not sensors.feed("shed/temperature", b"12.5")
+    assert sensors.values == {"temperature_c": 12.5}
+
+
 def test_two_voltages_give_no_reading(caplog):
     sensors = SensorTopics({})
     sensors.feed("home", json.dumps({"a_voltage": 13, "b_voltage": 26, "current": 1}).encode())
