@@ -97,9 +97,9 @@ def _choose(
         chosen.setdefault(field, likely[0])
     for field in ("voltage_v", "current_a", *options.columns):
         if chosen.get(field) not in sensors:
+            among = f", among {', '.join(sensors[:20])}" if sensors else ""
             raise EdgeRulError(
-                f"{table.name}: no sensor for {field}, among "
-                f"{', '.join(sensors[:20]) or 'its own'}. "
+                f"{table.name}: no sensor for {field}{among}. "
                 f"Export it too, or name it with --column {field}=SENSOR."
             )
     return chosen
