@@ -20,6 +20,8 @@ _OFFSET_PER_AH = 0.003  # a cheap sensor's, in A for each Ah of the pack
 _PINNED = 0.035  # a capacity that is known so well gives a learned curve its scale
 _FLAT_RESHAPED, _KNEES_ERROR = 0.04, 0.01
 _MOST_OF_RATING = 1.2
+# Short of full, the scale rests on where the graphite step lies, and cells differ in that.
+_SHORT_DOUBT = 2.5
 
 
 class _Witness(NamedTuple):
@@ -231,7 +233,8 @@ class CapacityEstimator:
         # Far over the rating, the cells do not follow the generic curve.
         is_credible = seen.capacity_ah < _MOST_OF_RATING * (self.rated_ah or np.inf)
         if self._chemistry and self.filter.error >= _PINNED and is_credible:
-            generic_error = float(np.hypot(seen.error, generic_curve(self._chemistry).scale_error))
+            fit_error = seen.error * (_SHORT_DOUBT if self._learned.is_short else 1)
+            generic_error = float(np.hypot(fit_error, generic_curve(self._chemistry).scale_error))
             if not self._memory.relearned or generic_error < self.filter.error:
                 scale_error = generic_error
                 self._note("a generic voltage curve")

@@ -19,6 +19,11 @@ def spans_the_knees(fit: Fit, curve: OcvCurve) -> bool:
     return bool(curve.is_flat and fit.soc.min() < 0.06 and fit.soc.max() > 0.985)
 
 
+def stops_short(fit: Fit, curve: OcvCurve) -> bool:
+    """Of a flat curve's top knee. A fit may end at the knee's foot, which anchors nothing."""
+    return bool(curve.is_flat and fit.soc.max() < 0.98)
+
+
 def is_unlearned(curve: OcvCurve) -> Array:
     return curve.error_v > 1.5 * _LEARNED_V
 
@@ -31,12 +36,14 @@ class LearnedCurve:
         learned: The curve as JSON, once there is one.
         reshaped: How far ageing may have changed it since.
         swing, is_scaled: The SOC that it was first learned over, and whether at a known capacity.
+        is_short: It was first learned without the top knee.
     """
 
     learned: dict[str, Any] | None = None
     reshaped: float = 0.0
     swing: float = 0.0
     is_scaled: bool = False
+    is_short: bool = False
 
     @property
     def curve(self) -> OcvCurve | None:
@@ -59,6 +66,8 @@ class LearnedCurve:
         if not self.learned:
             return False
         wider = min(float(np.ptp(fit.soc)), 1) - self.swing
+        if self.is_short and not self.is_scaled and not stops_short(fit, curve) and wider > -0.1:
+            return True
         if spans_the_knees(fit, curve):
             return wider > 0.05 or self.reshaped > _STALE
         return wider > 0.15 and not self.is_scaled
@@ -71,6 +80,7 @@ class LearnedCurve:
             if np.ptp(fit.soc) < _MIN_SWING:
                 return False
             self.swing, self.is_scaled = float(np.ptp(fit.soc)), is_scaled
+            self.is_short = stops_short(fit, before)
         fresh = covered & is_unlearned(before)
         if first or (fit.error < 0.05 and fresh.any()):
             # A stretch that joins later is only as well placed as the fit that found it.

@@ -168,6 +168,14 @@ def test_a_home_lfp_pack_reads_the_same_in_winter_as_in_summer():
     assert len(known) > 25 and known.capacity_ah == pytest.approx(true_ah, abs=2.5)
 
 
+def test_lfp_that_stops_short_of_full_has_no_number_until_it_is_charged_full():
+    pack = FieldPack(13, "commuter", "lfp", age_days=861, life_years=9)
+    cell = follow("a", Samples.joined(list(pack.days(70))), PackOptions(100, chemistry="lfp"))
+    known = cell.history.measured()
+    assert known.age_days[0] > 30 and "full charge" in cell.records[0].findings.advice
+    assert known.capacity_ah == pytest.approx(pack.capacities_ah(55).min(), abs=3)
+
+
 def test_a_generic_curve_that_gives_far_more_than_the_rating_gives_no_number():
     pack = FieldPack(22, "fleet", "nmc", age_days=1360)
     cell = follow("a", Samples.joined(list(pack.days(15))), PackOptions(100, chemistry="nmc"))
