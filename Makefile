@@ -23,7 +23,7 @@ test-device: test-base-install test-engines
 	device_tests/emulated_orin
 	device_tests/virtual_machine
 
-test-base-install: .venv/dev
+test-base-install: .venv/dev system-packages
 	device_tests/base_install
 
 test-engines: .venv/dev
