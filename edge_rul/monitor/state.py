@@ -22,6 +22,7 @@ from edge_rul.errors import EdgeRulError
 from edge_rul.files.csv_output import write_csv
 from edge_rul.health.records import CycleRecord, Findings, PackOptions, history_of, rows_of
 from edge_rul.history import History
+from edge_rul.monitor.snapshot import snapshot
 from edge_rul.v1 import state as old
 
 _log = logging.getLogger(__name__)
@@ -230,14 +231,13 @@ def read_pack(folder: str | os.PathLike[str]) -> StoredPack:
     if not path.is_file():
         raise EdgeRulError(f"{folder} holds no state. Give the --state folder of `run`.")
     try:
-        with closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)) as database:
-            database.execute("BEGIN")  # one moment's records and checkpoint
+        with snapshot(path) as database:
             if (version := _version(database, path.parent)) == 0:
                 return StoredPack([], {})
             if version == 1:
                 return StoredPack(*old.read(database, _checkpoint(database)))
             return StoredPack(list(_records(database)), _checkpoint(database))
-    except (ValueError, TypeError, sqlite3.Error) as error:
+    except (OSError, ValueError, TypeError, sqlite3.Error) as error:
         raise _unusable(path.parent, error) from error
 
 
