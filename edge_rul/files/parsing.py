@@ -13,6 +13,7 @@ import numpy as np
 from edge_rul.arrays import Array
 from edge_rul.errors import EdgeRulError
 from edge_rul.files.columns import Column, recognise, units_of
+from edge_rul.files.formats import sensor_history
 from edge_rul.files.numbers import decimal_marks, holds_numbers, parse_numbers
 from edge_rul.files.options import ReadOptions
 from edge_rul.files.table import Chunk, Table
@@ -120,6 +121,11 @@ def _find(table: Table, options: ReadOptions, chunk: Chunk | None) -> dict[str, 
     if "date" in found and "time_s" not in found:
         found["time_s"] = found.pop("date")
     if _lacks(found, _LOG_NEEDS) and _lacks(found, _TABLE_NEEDS):
+        if len(found) <= 1 and sensor_history.lacks_only_times(table):
+            raise UnknownColumnsError(
+                f"{table.name} looks like a history of sensors, but has no column for the time of "
+                "each row. Export it with its times, under last_changed or time."
+            )
         electrical = "voltage_v" in found or "current_a" in found
         electrical |= any(re.search("volt|current", h, re.I) for h in table.headers)
         missing = _lacks(found, _LOG_NEEDS if electrical else _TABLE_NEEDS)

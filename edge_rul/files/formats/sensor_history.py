@@ -39,6 +39,14 @@ def header_row(rows: Sequence[Sequence[str]]) -> int | None:
     return None
 
 
+def lacks_only_times(table: Table) -> bool:
+    # A row of the sensor "voltage" may have passed for the header, with the true one above it.
+    return any(
+        [_column(row, names) is None for names in (_NAMES, _VALUES, _TIMES)] == [False, False, True]
+        for row in (table.headers, *map(str.split, table.preamble.splitlines()))
+    )
+
+
 def _series(table: Table, options: ReadOptions) -> dict[str, tuple[Array, Array]]:
     """The times and values of each sensor that could be of use."""
     name_at, value_at, time_at = (_column(table.headers, n) or 0 for n in (_NAMES, _VALUES, _TIMES))

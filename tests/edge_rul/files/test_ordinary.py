@@ -163,6 +163,20 @@ def test_a_historys_remaining_capacity_is_its_soc_only_in_percent(tmp_path, othe
     assert [s for s in others if f"{s} as soc" in str(cell.reports[0].notes[0])] == taken
 
 
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("entity_id,state", "sensor.bms_voltage,53"),
+        ("Sensor;Value", "voltage;53,1"),
+        ("_field,_value,when", "voltage,53,noon"),
+    ],
+)
+def test_a_history_with_no_time_column_is_asked_for_one(tmp_path, header, row):
+    (path := tmp_path / "a.csv").write_text("\n".join([header, row, row]))
+    with pytest.raises(EdgeRulError, match=r"a\.csv .* the time of each row.* last_changed"):
+        read_cells(path)
+
+
 def test_a_spreadsheets_day_numbers_beside_a_time_of_day(tmp_path):
     minutes = range(1380, 1501)
     lines = [f"{45292 + m // 1440},{m // 60 % 24}:{m % 60:02}:00,3.3,-1" for m in minutes]
