@@ -1,4 +1,4 @@
-"""Speed and accuracy targets. Run one with `python -m benchmarks.NAME`; it exits 1 on a miss."""
+"""Speed and accuracy. Run one with `python -m benchmarks.NAME`; it exits 1 under a floor."""
 
 import os
 

@@ -1,4 +1,4 @@
-"""What the benchmarks share: the data's place, timing, and holding figures against targets."""
+"""What the benchmarks share: the data's place, timing, and holding figures to their floors."""
 
 import logging
 import math
@@ -53,5 +53,32 @@ def target(name: str, value: float, low: float = -math.inf, high: float = math.i
         _missed.append(name)
 
 
+def at_least(name: str, value: float, *, floor: float, goal: float | None = None) -> None:
+    """Holds a figure of which more is better.
+
+    Args:
+        floor: The product's present value, with room for noise. Only a figure that is worse than
+            this, or NaN, fails the benchmark. A commit that moves it the wrong way says so.
+        goal: What we aim at. Its distance is printed.
+    """
+    _hold(name, float(value), floor, goal, better=1)
+
+
+def at_most(name: str, value: float, *, floor: float, goal: float | None = None) -> None:
+    """As `at_least`, for a figure of which less is better."""
+    _hold(name, float(value), floor, goal, better=-1)
+
+
+def _hold(name: str, value: float, floor: float, goal: float | None, better: int) -> None:
+    holds = better * (value - floor) >= 0
+    line = f"{'ok  ' if holds else 'FAIL'} {name}: {value:.4g} (floor {floor:g}"
+    if goal is not None:
+        shortfall = better * (goal - value)
+        line += f"; goal {goal:g}, " + ("met" if shortfall <= 0 else f"short by {shortfall:.3g}")
+    print(line + ")", flush=True)
+    if not holds:
+        _missed.append(name)
+
+
 def finish() -> None:
-    sys.exit(f"Missed: {'; '.join(_missed)}" if _missed else 0)
+    sys.exit(f"Worse than their floors: {'; '.join(_missed)}" if _missed else 0)
