@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks.common import DATA, finish, table, target
 from edge_rul import Monitor, ReadOptions, read_cells
 from edge_rul.health.cells import Cell, follow
-from edge_rul.health.partial_charge import GRID_V, WINDOW_BINS, held_out_error
+from edge_rul.health.measurements.partial_charge import GRID_V, WINDOW_BINS, held_out_error
 
 SETS = {
     "CALCE": ([f"calce/samples/CS2_{n}.csv.gz" for n in (35, 36, 37, 38)], 1.1, 0.9),

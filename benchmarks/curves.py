@@ -29,7 +29,7 @@ from edge_rul.evaluation.curve_baselines import CURVE_RIDGE, CURVE_TREES, by_cur
 from edge_rul.evaluation.scores import Forecast, score
 from edge_rul.evaluation.trial import Moment, Trial
 from edge_rul.health.cells import Cell
-from edge_rul.health.partial_charge import GRID_V, PartialChargeModel
+from edge_rul.health.measurements.partial_charge import GRID_V, PartialChargeModel
 from edge_rul.history import History
 from edge_rul.models.architectures import DEFAULT, DEPLOYED
 from edge_rul.models.curve_encoders import CONTEXT_WIDTH, CnnLstmAttention

@@ -13,7 +13,7 @@ from edge_rul.forecast.ledger import Ledger
 from edge_rul.health.cells import follow
 from edge_rul.health.knowledge import CellKnowledge
 from edge_rul.health.limits import usual_limits, with_given
-from edge_rul.health.ocv_family import families_of
+from edge_rul.health.measurements.ocv_family import families_of
 from edge_rul.samples import Samples
 
 LOGS = DATA / "logs"

@@ -13,7 +13,7 @@ from edge_rul.errors import EdgeRulError
 from edge_rul.files.csv_output import write_csv
 from edge_rul.forecast.estimate import Estimate
 from edge_rul.health.cells import follow
-from edge_rul.health.ocv import SOC, measured_curve
+from edge_rul.health.measurements.ocv import SOC, measured_curve
 from edge_rul.health.records import PackOptions
 from edge_rul.models.predict import ModelLike
 from edge_rul.monitor.monitor import Monitor

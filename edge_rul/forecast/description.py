@@ -13,7 +13,7 @@ from edge_rul.forecast.encoding import VIEWS, Encoder
 from edge_rul.forecast.interval import Interval
 from edge_rul.forecast.population import ServicePrior
 from edge_rul.forecast.training_range import TrainingRange
-from edge_rul.health.partial_charge import PartialChargeModel
+from edge_rul.health.measurements.partial_charge import PartialChargeModel
 
 ENSEMBLES = ("capacity_only", "with_channels")
 CURVE_ERRORS = "held_out_curve_error_percent"  # a key of `validation`

@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from edge_rul.health.events import Event
+from edge_rul.health.event import Event
 from firmware_bridge import EstimateMessage, Status
 
 _AGE_NOTES = {

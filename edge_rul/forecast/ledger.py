@@ -11,10 +11,10 @@ from edge_rul.curve_store import CurveStore
 from edge_rul.forecast.estimate import Estimate
 from edge_rul.forecast.forecaster import LifeEstimator
 from edge_rul.forecast.training_range import first_capacity_ah
-from edge_rul.health.assessment import Assessment
-from edge_rul.health.capacity_history import CapacityHistory
 from edge_rul.health.past import Past
 from edge_rul.health.records import CycleRecord, Findings, PackOptions, RecordTable
+from edge_rul.health.tracker.assessment import Assessment
+from edge_rul.health.tracker.capacity_history import CapacityHistory
 from edge_rul.history import History, Start
 from firmware_bridge import Status
 

@@ -21,7 +21,7 @@ from edge_rul.history import History
 from edge_rul.samples import Samples
 
 if TYPE_CHECKING:
-    from edge_rul.health.usage import Usage
+    from edge_rul.health.use.usage import Usage
 
 _log = logging.getLogger(__name__)
 

@@ -13,16 +13,16 @@ from edge_rul.cycles.tracker import Charge, Cycle, CycleTracker, SampleRun, Wait
 from edge_rul.features.curve_recorder import CurveRecorder
 from edge_rul.features.decomposition import IncrementalVmd
 from edge_rul.features.incremental_capacity import IncrementalCapacity
-from edge_rul.health import ic_curve
-from edge_rul.health.events import Event
+from edge_rul.health.event import Event
 from edge_rul.health.fade_modes import fade_channels
 from edge_rul.health.knowledge import CellKnowledge
 from edge_rul.health.measurement import COUNTS, GAUGE, MAX_STD, Measurement
-from edge_rul.health.partial_charge import ChargeCurve
+from edge_rul.health.measurements import ic_curve
+from edge_rul.health.measurements.partial_charge import ChargeCurve
+from edge_rul.health.measurements.sources import Sources
 from edge_rul.health.records import CycleRecord, Findings, PackOptions
-from edge_rul.health.screening import Screening
-from edge_rul.health.sources import Sources
-from edge_rul.health.usage import Usage
+from edge_rul.health.screening.sensors import Screening
+from edge_rul.health.use.usage import Usage
 from edge_rul.history import IC_CHANNELS, chemistry_of
 from edge_rul.jit import kernel
 from edge_rul.samples import Samples

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 
 from edge_rul.files.ocv_table import read_ocv
-from edge_rul.health.ocv import OcvCurve, own_curve
-from edge_rul.health.partial_charge import PartialChargeModel
+from edge_rul.health.measurements.ocv import OcvCurve, own_curve
+from edge_rul.health.measurements.partial_charge import PartialChargeModel
 from edge_rul.health.records import PackOptions
 
 

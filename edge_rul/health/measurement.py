@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from edge_rul.health.events import Moment
+from edge_rul.health.event import Moment
 
 FULL_CYCLE, CIRCUIT_FIT, IC_CURVE, GAUGE = "full_cycle", "circuit_fit", "ic_curve", "gauge"
 DEVICE = "device"  # the capacity that a BMS or a car states itself

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from datetime import datetime
 
 from edge_rul.errors import EdgeRulError
-from edge_rul.health.events import Moment
+from edge_rul.health.event import Moment
 from edge_rul.health.limits import check_limits
 from edge_rul.history import CHEMISTRIES, USED, History, Start, chemistry_of
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from edge_rul.arrays import Array
 from edge_rul.curve_store import CurveStore, RecordedCurve
-from edge_rul.health.events import Event, Moment
+from edge_rul.health.event import Event, Moment
 from edge_rul.health.limits import Limits
 from edge_rul.health.measurement import COUNTS, GAUGE, FitTrace, Measurement
+from edge_rul.health.measurements.partial_charge import ChargeCurve
 from edge_rul.health.pack_options import PackOptions as PackOptions
-from edge_rul.health.partial_charge import ChargeCurve
 from edge_rul.history import UNSTATED, USE, History, Start
 
 _FIRST_CYCLES = 5  # a cycler's log that starts later gives true ages

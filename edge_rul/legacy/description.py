@@ -6,7 +6,7 @@ from typing import Any
 
 from edge_rul.forecast.description import Facts
 from edge_rul.forecast.interval import Interval
-from edge_rul.health.partial_charge import PartialChargeModel
+from edge_rul.health.measurements.partial_charge import PartialChargeModel
 from edge_rul.legacy.encoding import Encoder
 from edge_rul.legacy.training_range import TrainingRange
 

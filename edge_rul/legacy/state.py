@@ -26,7 +26,7 @@ _WINDOW_NAMES = {
 def _extractor(old: dict[str, Any], progress: dict[str, Any], cells: int = 1) -> dict[str, Any]:
     """Today's snapshot, with the parts that both versions share with it."""
     from edge_rul.health.extractor import FeatureExtractor  # needs Numba
-    from edge_rul.health.window import Window
+    from edge_rul.health.measurements.window import Window
 
     snapshot, counters = FeatureExtractor().snapshot(), old["tracker"]["counters"]
     snapshot.update(
@@ -53,7 +53,7 @@ def _from_version_1(
 
 def _window_from_version_2(new: dict[str, Any], old: dict[str, Any], points: Array) -> Array:
     """Carries the fit's open window on, and the steps of the current that gave the resistance."""
-    from edge_rul.health import window as w
+    from edge_rul.health.measurements import window as w
 
     counters, old_counters = new["counters"], old["counters"]
     counters.update({name: old_counters[old_name] for old_name, name in _WINDOW_NAMES.items()})

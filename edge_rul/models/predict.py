@@ -14,7 +14,7 @@ from edge_rul.forecast.forecaster import Estimator, LifeEstimator
 from edge_rul.forecast.ledger import Ledger
 from edge_rul.health.cells import Cell, iter_cells
 from edge_rul.health.knowledge import CellKnowledge
-from edge_rul.health.ocv import OcvCurve
+from edge_rul.health.measurements.ocv import OcvCurve
 from edge_rul.health.records import PackOptions
 from edge_rul.models.architectures import architecture, part
 from edge_rul.models.loading import load

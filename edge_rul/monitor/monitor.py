@@ -19,7 +19,7 @@ from edge_rul.files.folders import Paths
 from edge_rul.files.options import ReadOptions
 from edge_rul.forecast.estimate import Estimate
 from edge_rul.forecast.ledger import Ledger
-from edge_rul.health.events import Event, Moment
+from edge_rul.health.event import Event, Moment
 from edge_rul.health.extractor import FeatureExtractor
 from edge_rul.health.records import CycleRecord, PackOptions
 from edge_rul.models.predict import ModelLike, cell_knowledge, life_estimator, warn_unrated

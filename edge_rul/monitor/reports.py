@@ -15,7 +15,7 @@ from edge_rul.forecast.ledger import Ledger
 from edge_rul.health.cells import Cell
 from edge_rul.health.measurement import FitTrace
 from edge_rul.health.records import CycleRecord, PackOptions
-from edge_rul.health.usage import Usage
+from edge_rul.health.use.usage import Usage
 from edge_rul.models.predict import ModelLike, cells_for, life_estimator
 from edge_rul.monitor.seed import Seed
 from edge_rul.monitor.state import completed, read_pack, state_folders

@@ -4,7 +4,7 @@ import math
 from datetime import datetime, timedelta, timezone
 from typing import Any
 
-from edge_rul.health.lifetime import COLD_C, DEEP_MARGIN_V, HOT_C, Lifetime
+from edge_rul.health.use.lifetime import COLD_C, DEEP_MARGIN_V, HOT_C, Lifetime
 from edge_rul.report.pack import PackReport, day_of, is_dated
 from edge_rul.report.wording import duration, energy, long_date, number, resistance
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from edge_rul.forecast.estimate import Estimate
-from edge_rul.health.events import KINDS
+from edge_rul.health.event import KINDS
 from firmware_bridge import Status
 
 # Name, help, the estimate's field and its scale: Prometheus counts time in seconds.

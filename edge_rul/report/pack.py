@@ -8,9 +8,9 @@ from typing import Any
 
 from edge_rul.forecast.estimate import Estimate
 from edge_rul.forecast.forecaster import LifeEstimator
-from edge_rul.health.events import Event
+from edge_rul.health.event import Event
 from edge_rul.health.records import Findings, PackOptions
-from edge_rul.health.usage import Usage
+from edge_rul.health.use.usage import Usage
 from edge_rul.history import History, chemistry_of
 from edge_rul.samples import DATED_S
 

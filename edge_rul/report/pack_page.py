@@ -6,7 +6,7 @@ from html import escape
 
 import numpy as np
 
-from edge_rul.health.usage import SOC_EDGES, TEMPERATURE_EDGES_C
+from edge_rul.health.use.usage import SOC_EDGES, TEMPERATURE_EDGES_C
 from edge_rul.report import charts, shelf, wording
 from edge_rul.report.canvas import bars
 from edge_rul.report.lifetime_record import lifetime_lines, lifetime_scope

@@ -13,7 +13,7 @@ from edge_rul.forecast.description import ENSEMBLES, Description, Facts
 from edge_rul.forecast.estimate import Estimate
 from edge_rul.forecast.trajectory import trajectory
 from edge_rul.health.cells import Cell
-from edge_rul.health.partial_charge import GRID_V
+from edge_rul.health.measurements.partial_charge import GRID_V
 from edge_rul.history import History
 from edge_rul.storage import write_file
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edge_rul.forecast.estimate import span_in_words
-from edge_rul.health.events import Event
+from edge_rul.health.event import Event
 from edge_rul.health.measurement import (
     CIRCUIT_FIT,
     DEVICE,

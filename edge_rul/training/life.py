@@ -13,8 +13,12 @@ from edge_rul.forecast.description import Description
 from edge_rul.forecast.training_range import first_capacity_ah
 from edge_rul.health.cells import Cell
 from edge_rul.health.fade_modes import with_fade_channels
-from edge_rul.health.ocv import measured_curve
-from edge_rul.health.partial_charge import ChargeCurve, PartialChargeModel, table_charges
+from edge_rul.health.measurements.ocv import measured_curve
+from edge_rul.health.measurements.partial_charge import (
+    ChargeCurve,
+    PartialChargeModel,
+    table_charges,
+)
 from edge_rul.history import SIMULATED_PREFIX, VMD_CHANNELS
 from edge_rul.models.architectures import DEFAULT, DEPLOYED, architecture
 from edge_rul.models.loading import STARTER

@@ -26,7 +26,7 @@ from scipy.ndimage import gaussian_filter1d
 
 from edge_rul.arrays import Array
 from edge_rul.health.limits import LAYERED
-from edge_rul.health.ocv_family import FAMILIES_FILE, FORMAT_VERSION, arc_length_nodes
+from edge_rul.health.measurements.ocv_family import FAMILIES_FILE, FORMAT_VERSION, arc_length_nodes
 from edge_rul.storage import write_file
 
 Curve = tuple[Array, Array]  # SOC and volts

@@ -8,9 +8,9 @@ import pytest
 from edge_rul import EdgeRulError, PackOptions, predict, read_cells
 from edge_rul.files.ocv_table import read_ocv
 from edge_rul.health.cells import follow
-from edge_rul.health.events import Moment
-from edge_rul.health.gauge import Gauge
-from edge_rul.health.ocv import measured_curve
+from edge_rul.health.event import Moment
+from edge_rul.health.measurements.gauge import Gauge
+from edge_rul.health.measurements.ocv import measured_curve
 from edge_rul.samples import Samples
 from edge_rul.simulate.circuit import open_circuit
 from edge_rul.simulate.field import FieldPack

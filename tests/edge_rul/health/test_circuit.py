@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from edge_rul.health import circuit, solver
-from edge_rul.health import window as w
-from edge_rul.health.circuit_fit import CircuitFit
 from edge_rul.health.limits import Limits
-from edge_rul.health.ocv_family import families_of
+from edge_rul.health.measurements import circuit, solver
+from edge_rul.health.measurements import window as w
+from edge_rul.health.measurements.circuit_fit import CircuitFit
+from edge_rul.health.measurements.ocv_family import families_of
 
 LIMITS = Limits(4.2, 3.0, 0.0, source="given")
 FAMILY = families_of("nmc")[0]

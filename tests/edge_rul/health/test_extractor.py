@@ -13,7 +13,7 @@ from edge_rul.features import IncrementalVmd
 from edge_rul.health.cells import follow
 from edge_rul.health.extractor import FeatureExtractor
 from edge_rul.health.knowledge import CellKnowledge
-from edge_rul.health.partial_charge import PartialChargeModel
+from edge_rul.health.measurements.partial_charge import PartialChargeModel
 from tests.support import pack_samples
 
 SAMPLES = pack_samples(6)

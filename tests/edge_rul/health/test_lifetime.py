@@ -5,8 +5,8 @@ import json
 import numpy as np
 import pytest
 
-from edge_rul.health.lifetime import Timeline
-from edge_rul.health.usage import Usage
+from edge_rul.health.use.lifetime import Timeline
+from edge_rul.health.use.usage import Usage
 
 # Of a pack that had stood at 20 °C for an hour, as version 2 stored it.
 VERSION_2 = {

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 from edge_rul import PackOptions
-from edge_rul.health import tracker
-from edge_rul.health.assessment import assess
-from edge_rul.health.events import Moment
+from edge_rul.health.event import Moment
 from edge_rul.health.measurement import Measurement
-from edge_rul.health.measurement_log import MOST_ENTRIES, MeasurementLog
-from edge_rul.health.rating_prior import with_rating
 from edge_rul.health.records import Findings
+from edge_rul.health.tracker import model as tracker
+from edge_rul.health.tracker.assessment import assess
+from edge_rul.health.tracker.measurement_log import MOST_ENTRIES, MeasurementLog
+from edge_rul.health.tracker.rating_prior import with_rating
 
 
 def log_of(*series, step_days=7, seed=0):

@@ -21,9 +21,9 @@ import pytest
 from edge_rul import EdgeRulError, History, Monitor, PackOptions, load
 from edge_rul.features.incremental_capacity import IncrementalCapacity
 from edge_rul.health.cells import follow
-from edge_rul.health.events import Event
+from edge_rul.health.event import Event
 from edge_rul.health.measurement import Explanation, FitTrace
-from edge_rul.health.usage import Usage
+from edge_rul.health.use.usage import Usage
 from edge_rul.monitor import web
 from edge_rul.monitor.feeds import LogFeed
 from edge_rul.monitor.reports import _of_cell

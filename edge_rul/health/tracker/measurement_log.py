@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from edge_rul.arrays import Array
-from edge_rul.health.events import Moment
+from edge_rul.health.event import Moment
 from edge_rul.health.measurement import Measurement
 
 MOST_ENTRIES, _AFTER_MERGING, _NEVER_MERGED = 96, 76, 16

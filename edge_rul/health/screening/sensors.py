@@ -8,9 +8,9 @@ import numpy as np
 
 from edge_rul.arrays import Array
 from edge_rul.cycles.counting import LONGEST_PAUSE_S
-from edge_rul.health.cell_screening import CellScreening
-from edge_rul.health.current_screening import CurrentScreening
-from edge_rul.health.events import Event, Moment
+from edge_rul.health.event import Event, Moment
+from edge_rul.health.screening.cell_voltages import CellScreening
+from edge_rul.health.screening.current import CurrentScreening
 from edge_rul.jit import kernel
 from edge_rul.samples import Samples
 

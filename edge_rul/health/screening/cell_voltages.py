@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from edge_rul.arrays import Array, pack, unpack
-from edge_rul.health.events import Event, Moment
+from edge_rul.health.event import Event, Moment
 from edge_rul.jit import kernel
 
 SOUND, DEAD, STUCK, LOOSE, RESCALED = range(5)

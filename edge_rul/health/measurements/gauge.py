@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from edge_rul.arrays import Array
-from edge_rul.health.events import Moment
+from edge_rul.health.event import Moment
 from edge_rul.health.measurement import (
     COUNTS,
     DEVICE,

@@ -20,9 +20,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from edge_rul.arrays import Array
-from edge_rul.health import circuit
-from edge_rul.health import window as w
-from edge_rul.health.ocv_family import OcvFamily
+from edge_rul.health.measurements import circuit
+from edge_rul.health.measurements import window as w
+from edge_rul.health.measurements.ocv_family import OcvFamily
 from edge_rul.jit import kernel
 
 MIN_POINTS = 6

@@ -15,11 +15,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from edge_rul.arrays import Array
-from edge_rul.health import circuit, own_curve, solver
-from edge_rul.health import window as w
 from edge_rul.health.limits import CURVE, Limits
 from edge_rul.health.measurement import OWN_CURVE_FRACTION, FitTrace
-from edge_rul.health.ocv_family import OcvFamily
+from edge_rul.health.measurements import circuit, own_curve, solver
+from edge_rul.health.measurements import window as w
+from edge_rul.health.measurements.ocv_family import OcvFamily
 
 MOST_POINTS = 240
 _OFFSET_STD_PER_AH = 0.003  # a cheap sensor's, in A for each Ah of the pack

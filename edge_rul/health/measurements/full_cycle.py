@@ -3,7 +3,7 @@
 import math
 
 from edge_rul.cycles.tracker import Cycle
-from edge_rul.health.events import Moment
+from edge_rul.health.event import Moment
 from edge_rul.health.limits import GIVEN, Limits
 from edge_rul.health.measurement import FULL_CYCLE, Measurement
 

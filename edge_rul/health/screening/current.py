@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from edge_rul.arrays import Array
-from edge_rul.health.events import Event, Moment
+from edge_rul.health.event import Event, Moment
 from edge_rul.health.limits import HIGHEST_CELL_V
-from edge_rul.health.window import REFERENCE_C, RESISTANCE_PER_C
+from edge_rul.health.measurements.window import REFERENCE_C, RESISTANCE_PER_C
 from edge_rul.jit import kernel
 
 SOUND, STUCK, RESCALED = range(3)

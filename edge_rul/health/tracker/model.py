@@ -37,7 +37,7 @@ import numpy as np
 
 from edge_rul.arrays import Array
 from edge_rul.health.measurement import LASTING_BIASES, fraction_kept, shape_std
-from edge_rul.health.measurement_log import Entry
+from edge_rul.health.tracker.measurement_log import Entry
 
 STEP, KNEE, OUTLIER = range(3)
 CYCLES_PER_SERVICE_YEAR, DAYS_PER_YEAR = 500.0, 365.25

@@ -8,17 +8,17 @@ import numpy as np
 
 from edge_rul.arrays import Array
 from edge_rul.health import limits as lim
-from edge_rul.health import window as w
-from edge_rul.health.chemistry import Voltages
-from edge_rul.health.circuit_fit import MOST_POINTS, CircuitFit, Fit, trace
-from edge_rul.health.events import Event, Moment
+from edge_rul.health.event import Event, Moment
+from edge_rul.health.events.self_discharge import SelfDischarge
+from edge_rul.health.events.series_cells import SeriesCells, compare
 from edge_rul.health.measurement import CIRCUIT_FIT, FitTrace, Measurement
-from edge_rul.health.ocv import OcvCurve
-from edge_rul.health.ocv_family import OcvFamily, families_of, family_around
+from edge_rul.health.measurements import window as w
+from edge_rul.health.measurements.chemistry import Voltages
+from edge_rul.health.measurements.circuit_fit import MOST_POINTS, CircuitFit, Fit, trace
+from edge_rul.health.measurements.ocv import OcvCurve
+from edge_rul.health.measurements.ocv_family import OcvFamily, families_of, family_around
+from edge_rul.health.measurements.solver import usable_points
 from edge_rul.health.pack_options import PackOptions
-from edge_rul.health.self_discharge import SelfDischarge
-from edge_rul.health.series_cells import SeriesCells, compare
-from edge_rul.health.solver import usable_points
 from edge_rul.history import chemistry_of
 
 _MOST_MISSING = 0.1  # of a cell's points, for it to be the one that is fitted

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from edge_rul.arrays import Array, pack, unpack
-from edge_rul.health.ocv_family import OcvFamily
+from edge_rul.health.measurements.ocv_family import OcvFamily
 
 LEAST_COVERAGE = 0.7  # of the SOC
 _COVERAGE_LOST_PER_DAY = 0.0006  # so that a newer window replaces a slightly wider one

@@ -3,9 +3,9 @@
 import numpy as np
 
 from edge_rul.features.incremental_capacity import IncrementalCapacity
-from edge_rul.health.events import Moment
+from edge_rul.health.event import Moment
 from edge_rul.health.measurement import IC_CURVE, Measurement
-from edge_rul.health.partial_charge import GRID_V, ChargeCurve, PartialChargeModel
+from edge_rul.health.measurements.partial_charge import GRID_V, ChargeCurve, PartialChargeModel
 
 _BIAS_FRACTION = 0.7  # of the error on held-out cells, which is mostly the cell's own
 

@@ -6,17 +6,17 @@ from typing import Any
 
 from edge_rul.arrays import Array
 from edge_rul.cycles.tracker import Charge, Cycle
-from edge_rul.health import full_cycle, gauge
-from edge_rul.health.advice import advice
-from edge_rul.health.events import Moment
+from edge_rul.health.event import Moment
+from edge_rul.health.events.series_cells import resistance_findings
 from edge_rul.health.knowledge import CellKnowledge
 from edge_rul.health.limits import GIVEN, PACK, Limits
 from edge_rul.health.measurement import CIRCUIT_FIT, FULL_CYCLE, SOURCES, FitTrace, Measurement
+from edge_rul.health.measurements import full_cycle, gauge
+from edge_rul.health.measurements.advice import advice
+from edge_rul.health.measurements.voltage_source import VoltageSource
+from edge_rul.health.measurements.window import Window
 from edge_rul.health.pack_options import PackOptions
-from edge_rul.health.series_cells import resistance_findings
-from edge_rul.health.usage import Usage
-from edge_rul.health.voltage_source import VoltageSource
-from edge_rul.health.window import Window
+from edge_rul.health.use.usage import Usage
 from edge_rul.history import chemistry_of
 from edge_rul.samples import Samples
 

@@ -19,7 +19,7 @@ from pathlib import Path
 import numpy as np
 
 from edge_rul.arrays import Array
-from edge_rul.health.ocv import SOC, OcvCurve
+from edge_rul.health.measurements.ocv import SOC, OcvCurve
 
 FAMILIES_FILE = Path(__file__).with_name("ocv_families.json")
 FORMAT_VERSION = 1

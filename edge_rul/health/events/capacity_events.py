@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from statistics import fmean
 from typing import NamedTuple
 
-from edge_rul.health import tracker
-from edge_rul.health.events import Event, Moment
+from edge_rul.health.event import Event, Moment
 from edge_rul.health.measurement import CIRCUIT_FIT
-from edge_rul.health.measurement_log import Entry
 from edge_rul.health.pack_options import PackOptions
+from edge_rul.health.tracker import model as tracker
+from edge_rul.health.tracker.measurement_log import Entry
 
 _SURE_SIGMAS = 2.0  # of its size. That there is a change at all, the tracker has already decided
 _LEAST_KNEE_LOSS = 0.03  # as a fraction of the capacity

@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from edge_rul.arrays import Array
-from edge_rul.health.circuit import distance_to_curve
-from edge_rul.health.circuit_fit import Fit
+from edge_rul.health.measurements.circuit import distance_to_curve
+from edge_rul.health.measurements.circuit_fit import Fit
 from edge_rul.jit import kernel
 
 _SHIFT, _SLOPE, _RESISTANCE, _SENSOR_V = range(4)  # a, b, c and v

@@ -17,7 +17,7 @@ coefficients.
 import numpy as np
 
 from edge_rul.arrays import Array
-from edge_rul.health import window
+from edge_rul.health.measurements import window
 from edge_rul.jit import kernel
 
 # Each parameter is a function of a standard normal variable u. The first ten are

@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from edge_rul.arrays import Array
-from edge_rul.health.assessment import Assessment, assess
-from edge_rul.health.events import Moment
+from edge_rul.health.event import Moment
 from edge_rul.health.measurement import EARLIER_RELEASE, Explanation, Measurement
-from edge_rul.health.measurement_log import MeasurementLog
 from edge_rul.health.records import CycleRecord, Findings, PackOptions
+from edge_rul.health.tracker.assessment import Assessment, assess
+from edge_rul.health.tracker.measurement_log import MeasurementLog
 
 # An earlier release stored its filter's output. A full cycle's was close to the count itself.
 _EARLIER_COUNT_STD, _EARLIER_FIT_STD, _LEAST_EARLIER_NOISE_STD = 0.02, 0.08, 0.01

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from edge_rul.health.events import Event, Moment
-from edge_rul.health.series_cells import Comparison
+from edge_rul.health.event import Event, Moment
+from edge_rul.health.events.series_cells import Comparison
 
 _KEPT_DAYS, _KEPT_WINDOWS, _LEAST_WINDOWS, _LEAST_DAYS = 120.0, 14, 4, 15.0
 _MOST_STD = 0.03

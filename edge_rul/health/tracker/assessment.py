@@ -7,8 +7,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from edge_rul.arrays import Array
-from edge_rul.health import capacity_events, tracker
-from edge_rul.health.events import Event
+from edge_rul.health.event import Event
+from edge_rul.health.events import capacity_events
 from edge_rul.health.measurement import (
     CLAIMS,
     COUNTS,
@@ -18,10 +18,11 @@ from edge_rul.health.measurement import (
     ONLY_COUNTS,
     UNVERIFIED,
 )
-from edge_rul.health.measurement_log import Entry
 from edge_rul.health.pack_options import PackOptions
-from edge_rul.health.rating_prior import with_rating
 from edge_rul.health.records import Findings
+from edge_rul.health.tracker import model as tracker
+from edge_rul.health.tracker.measurement_log import Entry
+from edge_rul.health.tracker.rating_prior import with_rating
 
 _OTHER_SETTINGS_STD = 0.3  # the shared bias of what was measured before a setting was corrected
 _AGREEMENT_SIGMAS = 2.0

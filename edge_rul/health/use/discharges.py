@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from edge_rul.arrays import Array, pack, unpack
-from edge_rul.health.lifetime import CURRENT, GAP, HIGHEST_V, LOWEST_V, STEP_AH, TIME, VOLTAGE
+from edge_rul.health.use.lifetime import CURRENT, GAP, HIGHEST_V, LOWEST_V, STEP_AH, TIME, VOLTAGE
 from edge_rul.jit import kernel
 
 KEPT = 20

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from edge_rul.arrays import Array, pack, unpack
-from edge_rul.health.discharges import Discharges
-from edge_rul.health.lifetime import (
+from edge_rul.health.use.discharges import Discharges
+from edge_rul.health.use.lifetime import (
     CURRENT,
     HIGHEST_V,
     SOC,

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from edge_rul.arrays import Array, pack, unpack
-from edge_rul.health.events import Moment
+from edge_rul.health.event import Moment
 from edge_rul.jit import kernel
 
 # Columns of a point. The cells' voltages follow from CELLS on.

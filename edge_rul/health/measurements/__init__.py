@@ -1,0 +1,1 @@
+"""Turns a window of samples into a capacity with a standard deviation, or a reason why not."""

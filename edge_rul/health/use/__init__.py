@@ -1,0 +1,1 @@
+"""How a pack is used, and its lifetime record."""
