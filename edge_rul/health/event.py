@@ -2,21 +2,22 @@
 
 from dataclasses import dataclass, replace
 from datetime import datetime, timezone
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 from edge_rul.samples import DATED_S
 
 Kind = Literal[
-    "capacity_step", "knee", "self_discharge", "current_sensor", "cell_sensor", "settings"
-]
-KINDS: tuple[Kind, ...] = (
     "capacity_step",
     "knee",
     "self_discharge",
     "current_sensor",
     "cell_sensor",
     "settings",
-)
+    "overheating",
+    "cell_failure",
+]
+KINDS: tuple[Kind, ...] = get_args(Kind)  # new kinds go last, as the order may be stored or sent
+FATAL_KINDS: tuple[Kind, ...] = ("overheating", "cell_failure")  # they end the pack's life
 
 
 class Moment(NamedTuple):
