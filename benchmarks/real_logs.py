@@ -1,12 +1,12 @@
 """Capacity on real logs whose truth is known, beside the rating and charge over SOC."""
 
 import csv
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.common import DATA, table, target
+from benchmarks.common import DATA, at_least, at_most, finish, table
 from edge_rul import Estimate, PackOptions, load, read_cells
 from edge_rul.forecast.forecaster import LifeEstimator
 from edge_rul.forecast.ledger import Ledger
@@ -18,6 +18,8 @@ from edge_rul.samples import Samples
 
 LOGS = DATA / "logs"
 EOL, SIGMAS, _GAP_S = 0.8, 2.5, 900.0
+# Of the 28 firm logs, with their limits and without: how many get a number, and their mean miss.
+_FLOORS = {True: (25, 3.7), False: (21, 4.3)}
 _STARTER = load("starter")
 
 
@@ -32,6 +34,11 @@ class Result(NamedTuple):
     plain_miss: float
     is_wrongly_dead: bool
     events: int
+
+
+def mean(values: Sequence[float]) -> float:
+    """NaN if nothing answered, which fails every floor."""
+    return float(np.mean(values)) if len(values) else np.nan
 
 
 def estimates(
@@ -112,12 +119,11 @@ def _row(label: str, results: list[Result]) -> list[object]:
     """The baselines are on the logs that got a number."""
     answered = [result for result in results if not np.isnan(result.miss)]
 
-    def mean(name: str) -> float:
-        known = [abs(v) for result in answered if not np.isnan(v := getattr(result, name))]
-        return float(np.mean(known)) if known else np.nan
+    def mean_size(name: str) -> float:
+        return mean([abs(v) for result in answered if not np.isnan(v := getattr(result, name))])
 
     outside = sum(abs(result.miss) > SIGMAS * result.error for result in answered)
-    means = map(mean, ("miss", "error", "rating_miss", "plain_miss"))
+    means = map(mean_size, ("miss", "error", "rating_miss", "plain_miss"))
     return [label, len(results), len(answered), *means, outside]
 
 
@@ -131,10 +137,11 @@ def _fade(row: dict[str, str], samples: Samples) -> None:
     ours_ah = seen_ah[np.searchsorted(seen_days, days[rows], "right") - 1]
     fades = [100 * (ah[0] - ah) / (pack.rated_ah or 1) for ah in (true_ah[rows], ours_ah)]
     table(["day", "true fade, points", "ours"], zip(days[rows], *fades, strict=True))
-    target("nasa_rw26, largest miss of the fade", float(np.abs(fades[0] - fades[1]).max()), high=3)
+    at_least("nasa_rw26, reference tests with an answer", rows.sum(), floor=13)
+    at_most("nasa_rw26, largest miss of the fade", np.abs(fades[0] - fades[1]).max(), floor=2.3)
 
 
-def main() -> None:
+def measure() -> None:
     with (LOGS / "truth.csv").open(encoding="utf-8") as file:
         rows = list(csv.DictReader(file))
     logs = [read_cells(LOGS / row["file"])[0].require_samples("this") for row in rows]
@@ -145,13 +152,23 @@ def main() -> None:
         folders = dict.fromkeys(result.folder for result in firm)
         lines = [_row(name, [r for r in firm if r.folder == name]) for name in folders]
         table([label, *header], [*lines, _row("all firm", firm), _row("with loose", results)])
-        misses = np.array([(r.miss, r.error, r.is_firm) for r in results if not np.isnan(r.miss)])
-        if with_limits:
-            target("firm logs answered, %", 100 * misses[:, 2].sum() / len(firm), 85)
-            target("their mean miss, %", np.abs(misses[misses[:, 2] > 0, 0]).mean(), high=5.5)
-        inside = np.mean(np.abs(misses[:, 0]) <= SIGMAS * misses[:, 1])
-        target(f"{label}, within 2.5 errors, %", 100 * inside, 90)
-        target(f"{label}, wrongly called dead", sum(r.is_wrongly_dead for r in results), high=0)
-        target(f"{label}, events", sum(result.events for result in results), high=0)
+        answered = [result for result in results if not np.isnan(result.miss)]
+        misses = [abs(result.miss) for result in answered if result.is_firm]
+        inside = [abs(result.miss) <= SIGMAS * result.error for result in answered]
+        least_answers, most_miss = _FLOORS[with_limits]
+        at_least(f"{label}, firm logs answered", len(misses), floor=least_answers, goal=24)
+        at_most(f"{label}, their mean miss, %", mean(misses), floor=most_miss)
+        at_least(f"{label}, within 2.5 errors, %", 100 * mean(inside), floor=96)
+        at_most(f"{label}, wrongly called dead", sum(r.is_wrongly_dead for r in results), floor=0)
+        at_most(f"{label}, events", sum(result.events for result in results), floor=0)
     long = next(number for number, row in enumerate(rows) if "from_new" in row["file"])
     _fade(rows[long], logs[long])
+
+
+def main() -> None:
+    measure()
+    finish()
+
+
+if __name__ == "__main__":
+    main()
