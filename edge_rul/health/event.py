@@ -48,6 +48,7 @@ class Event:
         cell: The series cell that it concerns, counted from 1.
         message: What was found, and the remedy.
         is_problem: It needs attention now. A replaced pack or a string that came back does not.
+        other_cell: A second cell, as a loose sense wire spoils the readings on both of its sides.
     """
 
     kind: Kind
@@ -56,6 +57,7 @@ class Event:
     cell: int | None
     message: str
     is_problem: bool = True
+    other_cell: int | None = None
 
     @classmethod
     def at(

@@ -10,6 +10,7 @@ Each cell is held against the middle of the others. A reading is
 The last two are judged only in the middle of the OCV curve, as sound cells part at its ends.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -168,7 +169,8 @@ class CellScreening:
                 faults[cell + 1 : cell + 2] = [SOUND] * len(faults[cell + 1 : cell + 2])
             began = Moment(*self._state[[_BEGAN_TIME_S, _BEGAN_S], cell].tolist())
             message = _MESSAGES[fault].format(cell + 1, cell + 2)
-            found.append(Event.at(began, "cell_sensor", message, cell + 1))
+            event = Event.at(began, "cell_sensor", message, cell + 1)
+            found.append(replace(event, other_cell=cell + 2) if fault == LOOSE else event)
         return found
 
     def snapshot(self) -> dict[str, Any]:

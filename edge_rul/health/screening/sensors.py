@@ -1,6 +1,6 @@
 """Marks what a faulty sensor sent, so that nothing measures with it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -34,7 +34,15 @@ class Screening:
     is_current_faulty: In those samples.
     """
 
-    def __init__(self, rated_ah: float | None, series_cells: int, current_gain: float) -> None:
+    def __init__(
+        self,
+        rated_ah: float | None,
+        series_cells: int,
+        current_gain: float,
+        replaced_day: Callable[[Moment], float | None] = lambda now: None,
+    ) -> None:
+        """`replaced_day` is that of `PackOptions`."""
+        self._replaced_day = replaced_day
         self._rated_ah, self._series_cells, self._gain = rated_ah, series_cells, current_gain
         self._cells, self._current = CellScreening(1), CurrentScreening()
         self.last = Moment(np.nan, 0.0)

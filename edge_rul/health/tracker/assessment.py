@@ -1,7 +1,7 @@
 """What the stored measurements say of a pack now: which of them count, and what they show."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -20,6 +20,7 @@ from edge_rul.health.measurement import (
 )
 from edge_rul.health.pack_options import PackOptions
 from edge_rul.health.records import Findings
+from edge_rul.health.settings import Settings, corrected
 from edge_rul.health.tracker import model as tracker
 from edge_rul.health.tracker.measurement_log import Entry
 from edge_rul.health.tracker.rating_prior import with_rating
@@ -46,6 +47,7 @@ class Assessment:
         reasons: Why an entry was not used, or None.
         step_day: When the latest step was, in days since the first reading.
         replaced_day: When the cells were last replaced, as stated or found.
+        tracked_ah: The tracker's capacity at the time of each entry, or NaN.
         is_rating_wrong: The capacity says nothing of health until the rating is checked.
     """
 
@@ -59,13 +61,16 @@ class Assessment:
     step_day: float | None = None
     replaced_day: float | None = None
     is_rating_wrong: bool = False
+    tracked_ah: Array | None = None
 
 
-def _marked_down(entry: Entry, settings: dict[str, str]) -> Entry:
-    if entry.settings == settings.get(entry.source, entry.settings):
+def _marked_down(entry: Entry, settings: Mapping[str, Settings | str]) -> Entry:
+    """What rests on a setting that was corrected keeps its trend, but not its level."""
+    if not (wrong := corrected(entry.settings, settings.get(entry.source, {}))):
         return entry
-    biases = {f"{name} with {entry.settings}": size for name, size in entry.biases.items()}
-    return replace(entry, biases={**biases, entry.settings: _OTHER_SETTINGS_STD})
+    label = f"{entry.source} with {wrong}"
+    biases = {f"{name} of {label}": size for name, size in entry.biases.items()}
+    return replace(entry, biases={**biases, label: _OTHER_SETTINGS_STD})
 
 
 def _confirmed_std(claims: list[Entry], others: list[Entry], found: tracker.Track) -> float | None:
@@ -169,6 +174,8 @@ def assess(
         level = float(log_soh - offset)
     result.bias[numbers] = found.bias + found.level - level
     result.bias_std[numbers] = found.bias_std
+    result.tracked_ah = np.full(len(entries), np.nan)
+    result.tracked_ah[numbers] = np.exp(level + found.above_now)
     is_known = found.level_std <= MAX_STD and std <= _MOST_STATED_STD
     if is_known:
         result.capacity_ah, result.error_ah = math.exp(level), math.exp(level) * std

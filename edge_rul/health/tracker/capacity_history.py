@@ -4,6 +4,7 @@ from array import array
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,18 @@ from edge_rul.health.tracker.measurement_log import MeasurementLog
 # An earlier release stored its filter's output. A full cycle's was close to the count itself.
 _EARLIER_COUNT_STD, _EARLIER_FIT_STD, _LEAST_EARLIER_NOISE_STD = 0.02, 0.08, 0.01
 _WITHDRAWN = "the current that it was measured with proved wrong"
+_OF_OLD_CELLS = "it measured the cells that have since been replaced"
+_BEFORE_STEP = "it was made before the step in capacity"
+
+
+class TrackedPoint(NamedTuple):
+    """A measurement less its bias, at the middle of its time, and the tracker's capacity then."""
+
+    day: float
+    capacity_ah: float
+    std_ah: float
+    tracked_ah: float
+    measurements: int
 
 
 def measurements_of(record: CycleRecord) -> tuple[Measurement, ...]:
@@ -86,6 +99,17 @@ class CapacityHistory:
             return np.ones(len(self._log.entries), bool)
         return np.array([reason is None for reason in found.reasons], bool)
 
+    def _reason(self, number: int) -> str | None:
+        """Why that entry is no part of today's capacity. One before a step is still history."""
+        if (found := self.assessment()) is None:
+            return None
+        day, reason = self._log.entries[number].day, found.reasons[number]
+        if reason is None and found.replaced_day is not None and day < found.replaced_day:
+            return _OF_OLD_CELLS
+        if reason is None and found.step_day is not None and day < found.step_day:
+            return _BEFORE_STEP
+        return reason
+
     def corrected(self) -> tuple[Array, Array]:
         """Each record's used measurements less their biases, as one capacity and its error."""
         found, (rows, entries, log_ah, noise_std) = self.assessment(), self._log.columns()
@@ -97,6 +121,20 @@ class CapacityHistory:
         capacity_ah = np.exp(sums / totals)
         return capacity_ah, capacity_ah / np.sqrt(totals)
 
+    def points(self) -> tuple[TrackedPoint, ...]:
+        """For a chart, in the order of time. Empty where the records' own capacities stand."""
+        found = self.assessment()
+        if found is None or found.tracked_ah is None:
+            return ()
+        points = []
+        for number in np.flatnonzero(self._used() & ~np.isnan(found.tracked_ah)):
+            entry = self._log.entries[number]
+            own_ah = float(np.exp(entry.log_ah - found.bias[number]))
+            std_ah = own_ah * float(np.hypot(entry.noise_std, found.bias_std[number]))
+            tracked_ah = float(found.tracked_ah[number])
+            points.append(TrackedPoint(entry.day, own_ah, std_ah, tracked_ah, entry.count))
+        return tuple(sorted(points))
+
     def rows_after(self, day: float) -> Array:
         """Whether all of a record's measurements were made after that day."""
         rows, entries, *_ = self._log.columns()
@@ -105,9 +143,9 @@ class CapacityHistory:
         return after
 
     def evidence(self) -> list[str]:
-        """The sources of the measurements that were used."""
-        entries = zip(self._log.entries, self._used(), strict=True)
-        sources = dict.fromkeys(entry.source for entry, used in entries if used)
+        """The sources of the measurements that today's capacity rests on."""
+        entries = enumerate(self._log.entries)
+        sources = dict.fromkeys(e.source for number, e in entries if not self._reason(number))
         return [] if list(sources) == [EARLIER_RELEASE] else list(sources)
 
     def measured_days_ago(self) -> float | None:
@@ -125,7 +163,7 @@ class CapacityHistory:
                     reason = _WITHDRAWN
                 elif own.capacity_ah:
                     entry = next(entries)
-                    reason = found.reasons[entry] if found else None
+                    reason = self._reason(entry)
                     bias = found.bias[entry] if found else 0.0
                     corrected_ah = None if reason else own.capacity_ah * float(np.exp(-bias))
                 yield Explanation(

@@ -9,6 +9,7 @@ import numpy as np
 from edge_rul.arrays import Array
 from edge_rul.health.event import Moment
 from edge_rul.health.measurement import Measurement
+from edge_rul.health.settings import Settings
 
 MOST_ENTRIES, _AFTER_MERGING, _NEVER_MERGED = 96, 76, 16
 
@@ -23,7 +24,7 @@ class Entry:
     """
 
     source: str
-    settings: str
+    settings: Settings | str
     first: Moment
     last: Moment
     day: float
@@ -112,7 +113,8 @@ class MeasurementLog:
         now, pairs = self.entries[-1].day, []
         latest: dict[tuple[str, str], int] = {}
         for number, entry in enumerate(self.entries[:-_NEVER_MERGED]):
-            if (earlier_number := latest.get((entry.source, entry.settings))) is not None:
+            kind = entry.source, str(entry.settings)
+            if (earlier_number := latest.get(kind)) is not None:
                 earlier = self.entries[earlier_number]
                 span_days = (entry.last.elapsed_s - earlier.first.elapsed_s) / 86400
                 blur = span_days / (abs(now - entry.day) + 1e-3) ** 0.5
@@ -120,7 +122,7 @@ class MeasurementLog:
                 # A step or an outlier must not be averaged away.
                 disagreement = (entry.log_ah - earlier.log_ah) ** 2 / (4 * variance)
                 pairs.append(((blur + 1e-6) * (1 + disagreement**2), earlier_number, number))
-            latest[entry.source, entry.settings] = number
+            latest[kind] = number
         return sorted(pairs)
 
     def _merge(self) -> None:
