@@ -23,6 +23,7 @@ class Samples:
         reported_capacity_ah: The capacity that the device itself states.
         current_relative_std: The added error of a current that was derived, as from power.
         is_mean: 1 where a row is a mean over its interval, and not one moment's reading.
+        remaining_ah: The charge that is left, by the BMS's gauge.
     """
 
     time_s: Array
@@ -40,6 +41,7 @@ class Samples:
     reported_capacity_ah: Array | None = None
     current_relative_std: Array | None = None
     is_mean: Array | None = None
+    remaining_ah: Array | None = None
 
     def __len__(self) -> int:
         return len(self.time_s)
@@ -92,6 +94,7 @@ class Samples:
             cell_voltages_v=cells_v,
             board_cycles=cycles,
             nominal_ah=rated_ah,
+            remaining_ah=np.array([r.remaining_ah for r in readings], float),
         )
 
     def readings(self) -> Iterator[Reading]:
@@ -110,5 +113,6 @@ class Samples:
                 float(self.time_s[row]),
                 bool(known(self.after_gap, row)),
                 known(self.board_cycles, row),
+                remaining_ah=known(self.remaining_ah, row),
                 rated_ah=known(self.nominal_ah, row),
             )
