@@ -75,7 +75,7 @@ class FeatureExtractor:
         self.tracker = CycleTracker(options.max_gap_s, gain, cells, limits)
         self.curves, self.usage = IncrementalCapacity(), Usage()
         self.sources = Sources(options, knowledge, self.usage)
-        self._screening = Screening(options.rated_ah, cells, gain)
+        self._screening = Screening(options.rated_ah, cells, gain, options.replaced_day)
         self._vmd, self._progress = IncrementalVmd(), _Progress()
         self._curve: ChargeCurve | None = None
         self._recorder = CurveRecorder()
