@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from edge_rul.health.event import Moment
+from edge_rul.health.settings import Settings, settings_from_json
 
 FULL_CYCLE, CIRCUIT_FIT, IC_CURVE, GAUGE = "full_cycle", "circuit_fit", "ic_curve", "gauge"
 DEVICE = "device"  # the capacity that a BMS or a car states itself
@@ -16,20 +17,27 @@ COUNTS, LEARNS, UNVERIFIED = "counts", "learns", "unverified"
 ONLY_COUNTS = "the gauge only counts against a setting"
 # These biases come from the sensors and the settings, and so stay when the cells change.
 LASTING_BIASES = frozenset({"current_gain", "coarse_rows", "full_v", "empty_v", *CLAIMS})
-# Biases named "own_…" are this fraction of what they were before the pack showed its own OCV curve.
-OWN_CURVE_FRACTION = 0.4
+OWN_CURVE_FRACTION = 0.4  # of a bias, that is left once the pack has shown its own OCV curve
+# The biases that come from the shape of the OCV curve, each as a fraction of what it would be
+# with only the chemistry's family of curves.
+SHAPE_BIASES = {
+    "family_unseen_middle": 1.0,
+    "family_unseen_top": 1.0,
+    "own_curve": OWN_CURVE_FRACTION,
+    "own_unseen_middle": OWN_CURVE_FRACTION,
+    "own_unseen_top": OWN_CURVE_FRACTION,
+}
 MAX_STD = 0.14  # relative. Measurements that say less than this give no number
 
 
 def fraction_kept(bias: str) -> float:
     """Of what that bias would be, had the pack not shown its own OCV curve."""
-    return OWN_CURVE_FRACTION if bias.startswith("own_") else 1.0
+    return SHAPE_BIASES.get(bias, 1.0)
 
 
 def shape_std(biases: dict[str, float]) -> float:
     """The error that comes from the shape of the OCV curve, if the cells' own is not known."""
-    names = (name for name in biases if name.startswith(("own_", "family_")))
-    return math.hypot(*(biases[name] / fraction_kept(name) for name in names))
+    return math.hypot(*(biases.get(name, 0.0) / kept for name, kept in SHAPE_BIASES.items()))
 
 
 @dataclass(frozen=True)
@@ -44,7 +52,8 @@ class Measurement:
         capacity_ah: None if the source could not measure; `reason` then says why.
         reshaping: The relative error that appears when the cell loses all of its lithium, and
             all of its electrode, to first order. Ageing does both in part, and reshapes the OCV.
-        settings: The user's settings that it depends on. It is marked down if they change.
+        settings: The user's settings that it rests on, by name. If one is corrected, it keeps
+            its trend, and later measurements give it a new level.
         weakest_cell, weakest_deficit: The series cell that it is the capacity of, counted from 1,
             and the fraction by which that lies under the median cell.
     """
@@ -57,7 +66,7 @@ class Measurement:
     biases: dict[str, float] = field(default_factory=dict)
     reshaping: tuple[float, float] = (0.0, 0.0)
     reason: str | None = None
-    settings: str = ""
+    settings: Settings = field(default_factory=dict)
     weakest_cell: int | None = None
     weakest_deficit: float = 0.0
 
@@ -72,12 +81,13 @@ class Measurement:
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Measurement":
-        tuples = {
+        typed = {
             "began": Moment(*fields["began"]),
             "ended": Moment(*fields["ended"]),
             "reshaping": tuple(fields["reshaping"]),
+            "settings": settings_from_json(fields["settings"]),
         }
-        return cls(**{**fields, **tuples})
+        return cls(**{**fields, **typed})
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from edge_rul.health.event import Moment
 from edge_rul.health.limits import GIVEN, Limits
 from edge_rul.health.measurement import FULL_CYCLE, Measurement
 
+DEPENDS_ON = ("current_gain", "full_v", "empty_v", "rated_c_rate")
 STEADY_PARTIAL = 0.1  # with a lower fraction of partial cycles, a pack is taken to be on a test rig
 # Fractions of the capacity. A BMS has a cheaper sensor and looser limits than a cycler.
 _CYCLER_STD, _PACK_STD = 0.003, 0.01

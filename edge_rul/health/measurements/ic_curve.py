@@ -7,6 +7,7 @@ from edge_rul.health.event import Moment
 from edge_rul.health.measurement import IC_CURVE, Measurement
 from edge_rul.health.measurements.partial_charge import GRID_V, ChargeCurve, PartialChargeModel
 
+DEPENDS_ON = ("current_gain", "series_cells", "rated_ah")
 _BIAS_FRACTION = 0.7  # of the error on held-out cells, which is mostly the cell's own
 
 

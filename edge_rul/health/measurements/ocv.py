@@ -1,5 +1,6 @@
 """One cell's open-circuit voltage (OCV) by state of charge (SOC): given, or measured."""
 
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -39,6 +40,11 @@ class OcvCurve:
     def is_flat(self) -> bool:
         """Whether, like LFP's, its middle says next to nothing."""
         return bool(np.ptp(np.interp([0.3, 0.9], SOC, self.voltage_v)) < 0.6 * _FLAT_V_PER_SOC)
+
+    @property
+    def digest(self) -> str:
+        """Tells this curve from another, whatever its file is called."""
+        return f"{zlib.crc32(np.round(1000 * self.voltage_v).astype('<i4').tobytes()):08x}"
 
     def at(self, soc: Array) -> Array:
         ends_v = self.voltage_v[0] - 8 * _OVERHANG, self.voltage_v[-1] + 4 * _OVERHANG

@@ -7,19 +7,35 @@ from typing import Any
 from edge_rul.arrays import Array
 from edge_rul.cycles.tracker import Charge, Cycle
 from edge_rul.health.event import Moment
-from edge_rul.health.events.series_cells import resistance_findings
 from edge_rul.health.knowledge import CellKnowledge
 from edge_rul.health.limits import GIVEN, PACK, Limits
-from edge_rul.health.measurement import CIRCUIT_FIT, FULL_CYCLE, SOURCES, FitTrace, Measurement
-from edge_rul.health.measurements import full_cycle, gauge
+from edge_rul.health.measurement import (
+    CIRCUIT_FIT,
+    DEVICE,
+    FULL_CYCLE,
+    GAUGE,
+    IC_CURVE,
+    FitTrace,
+    Measurement,
+)
+from edge_rul.health.measurements import full_cycle, gauge, ic_curve, voltage_source
 from edge_rul.health.measurements.advice import advice
 from edge_rul.health.measurements.voltage_source import VoltageSource
 from edge_rul.health.measurements.window import Window
 from edge_rul.health.pack_options import PackOptions
+from edge_rul.health.settings import Settings, corrected, stored_value
 from edge_rul.health.use.usage import Usage
 from edge_rul.history import chemistry_of
 from edge_rul.samples import Samples
 
+_DEPENDS_ON = {
+    FULL_CYCLE: full_cycle.DEPENDS_ON,
+    CIRCUIT_FIT: voltage_source.DEPENDS_ON,
+    IC_CURVE: ic_curve.DEPENDS_ON,
+    GAUGE: ("current_gain",),
+    DEVICE: (),
+}
+_WINDOW_DEPENDS_ON = {"current_gain", "series_cells", "rated_ah"}
 _FIRST_WINDOW_POINTS = 250
 _GAIN_STD = 0.005  # of a BMS's current sensor
 _SEASON_STD, _SEASON_STD_PER_C_RATE, _MOST_SEASON_STD = 0.005, 0.015, 0.08
@@ -64,14 +80,24 @@ class Sources:
         self.window, self.gauge, self.memory = Window(1), gauge.Gauge(), _Memory()
         self.pending: list[Measurement] = []
         self.fit: FitTrace | None = None
-        # What each source's result depends on, besides the samples.
-        gain = f"gain {options.current_gain:g}"
-        limits = f"{gain}, limits {options.full_v} {options.empty_v} {options.rated_c_rate}"
-        cells = f"{chemistry_of(options.chemistry)}, {options.series_cells} cells"
-        self.settings = dict.fromkeys(SOURCES, gain)
-        # The fit also depends on the rating, which scales its priors.
-        fit = f"{limits}, {cells}, rated {options.rated_ah or 0:g} Ah"
-        self.settings.update({FULL_CYCLE: limits, CIRCUIT_FIT: fit})
+        self._curve_digest = (
+            self.voltage.curve.digest if options.ocv and self.voltage.curve else None
+        )
+
+    @property
+    def settings(self) -> dict[str, Settings]:
+        """For each source, the user's settings that it measures with."""
+        values = {
+            **vars(self._options),
+            "chemistry": chemistry_of(self._options.chemistry),
+            "ocv": self._curve_digest,
+        }
+        if self.window.cells > 1:  # reported voltages of cells need no dividing
+            del values["series_cells"]
+        return {
+            source: {name: stored_value(values[name]) for name in names if name in values}
+            for source, names in _DEPENDS_ON.items()
+        }
 
     @property
     def limits(self) -> Limits | None:
@@ -150,8 +176,8 @@ class Sources:
             self.add(gauge.stated(memory.reported_ah, self._settings_ah(), window.now))
         day = window.now.elapsed_s / 86400
         if len(window.points) > 1:
-            self._usage.note_resistance(day, self._resistances().get("resistance_ohm"))
-            self._usage.note_self_discharge(day, self.voltage.self_discharge.per_day)
+            self._usage.note_resistance(day, self._cell_findings().get("resistance_ohm"))
+            self._usage.note_self_discharge(day, self.voltage.cells.leak_per_day)
         memory.windows, memory.is_reported_anew = memory.windows + 1, False
         window.start_anew()
 
@@ -186,9 +212,9 @@ class Sources:
             own = cycle.top_v, cycle.low_v, cycle.mean_current_a / cycle.swing_ah
             memory.own_limits = [round(value, 2) for value in own]
 
-    def _resistances(self) -> dict[str, Any]:
+    def _cell_findings(self) -> dict[str, Any]:
         ohms, steps = self.window.resistances_ohm()
-        return resistance_findings(
+        return self.voltage.cells.findings(
             ohms * (self._options.series_cells if len(ohms) == 1 else 1), steps
         )
 
@@ -200,24 +226,19 @@ class Sources:
         is_told = bool(self._options.chemistry or voltage.curve)
         coarse_step_s = memory.coarse_step_s * (memory.coarse_lead > 0)
         offset_a = voltage.circuit.offset_a
-        found = {
-            **voltage.cells.findings(),
-            **self._resistances(),
+        return {
+            **self._cell_findings(),
             "gauge": self.gauge.verdict,
             "advice": advice(
                 voltage.chemistry, voltage.memory.is_undivided, is_told, coarse_step_s
             ),
             "offset_a": offset_a and round(offset_a[0], 4),
-            "self_discharge_per_day": voltage.self_discharge.per_day,
-            "events": (*voltage.events(), *voltage.self_discharge.events(now)),
+            "events": (*voltage.events(), *voltage.cells.events(now)),
             "limits": limits,
             "is_coarse": coarse_step_s > 0,
             "settings": self.settings,
             "reported_capacity_ah": memory.reported_ah,
         }
-        if voltage.self_discharge.leak:  # balancing would not mend it
-            found.pop("unbalanced_cell", None)
-        return found
 
     def snapshot(self) -> dict[str, Any]:
         return {
@@ -234,10 +255,15 @@ class Sources:
         self.window = Window.from_snapshot(snapshot["window"], points)
         self.gauge, self.memory = gauge.Gauge(**snapshot["gauge"]), _Memory(**snapshot["memory"])
         self.pending = [Measurement.from_json(fields) for fields in snapshot["pending"]]
-        has_changed = snapshot["settings"] not in (None, self.settings)
-        if has_changed:
+        changed = {
+            name
+            for source, stored in (snapshot["settings"] or {}).items()
+            for name in corrected(stored, self.settings[source])
+        }
+        if changed & _WINDOW_DEPENDS_ON:
             self.drop_window()
+        if changed:
             self.memory.windows, self.memory.own_limits = 0, None
         else:
             self.voltage.restore(snapshot["voltage"])
-        return has_changed
+        return bool(changed)

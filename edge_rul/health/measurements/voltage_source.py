@@ -9,8 +9,7 @@ import numpy as np
 from edge_rul.arrays import Array
 from edge_rul.health import limits as lim
 from edge_rul.health.event import Event, Moment
-from edge_rul.health.events.self_discharge import SelfDischarge
-from edge_rul.health.events.series_cells import SeriesCells, compare
+from edge_rul.health.events.cell_model import CellModel
 from edge_rul.health.measurement import CIRCUIT_FIT, FitTrace, Measurement
 from edge_rul.health.measurements import window as w
 from edge_rul.health.measurements.chemistry import Voltages
@@ -21,6 +20,11 @@ from edge_rul.health.measurements.solver import usable_points
 from edge_rul.health.pack_options import PackOptions
 from edge_rul.history import chemistry_of
 
+# The rating scales the fit's priors.
+DEPENDS_ON = (
+    *("current_gain", "full_v", "empty_v", "rated_c_rate"),
+    *("chemistry", "series_cells", "rated_ah", "ocv"),
+)
 _MOST_MISSING = 0.1  # of a cell's points, for it to be the one that is fitted
 _USELESS_STD = 0.25
 _UNREAD_CELL_STD = 0.015  # it may be the weakest
@@ -55,7 +59,7 @@ class VoltageSource:
     ) -> None:
         self._options, self._rated_ah, self.curve = options, rated_ah, curve
         self.memory, self.circuit = _Memory(), CircuitFit()
-        self.cells, self.self_discharge = SeriesCells(), SelfDischarge()
+        self.cells = CellModel()
 
     @property
     def chemistry(self) -> str | None:
@@ -127,28 +131,26 @@ class VoltageSource:
             return refused(_POOR_FIT)[0], fit_trace
         memory.mismatch = None
         span = (window.now.on_day(points[row, w.ELAPSED_S] / 86400) for row in (0, -1))
-        measurement = self._of_weakest_cell(fit, cells_v, cell, *span)
+        measurement = self._of_weakest_cell(fit, points, cell, *span)
         if measurement.relative_std > _USELESS_STD:
             return refused(_TOO_FLAT)[0], fit_trace
         memory.capacity_ah = measurement.capacity_ah
         return measurement, fit_trace
 
     def _of_weakest_cell(
-        self, fit: Fit, cells_v: Array, cell: int, began: Moment, ended: Moment
+        self, fit: Fit, points: Array, cell: int, began: Moment, ended: Moment
     ) -> Measurement:
         capacity_ah, noise_std, biases = fit.capacity_ah, fit.noise_std, dict(fit.biases)
         weakest, deficit = None, 0.0
-        if cells_v.shape[1] > 1:
-            found = compare(cells_v, fit)
-            self.cells.add(found)
-            self.self_discharge.add((began.elapsed_s + ended.elapsed_s) / 2 / 86400, found)
-            shrunk = self.cells.shrunk()
+        if (cells_v := points[:, w.CELLS :]).shape[1] > 1:
+            found = self.cells.update(cells_v, points[:, w.ELAPSED_S] / 86400, fit)
+            shrunk = found.log_capacity
             weakest, deficit = int(shrunk.argmin()) + 1, round(float(-shrunk.min()), 4)
             capacity_ah *= math.exp(shrunk.min() - shrunk[cell])
-            unsure = min(float(np.median(self.cells.error)), 0.025)
+            unsure = min(found.std, 0.025)
             noise_std = math.hypot(noise_std, unsure / 2)
             biases["weakest_cell"] = round(unsure, 4)
-            if np.isnan(found.log_capacity).any():
+            if found.has_unread:
                 biases["unread_cell"] = _UNREAD_CELL_STD
         return Measurement(
             CIRCUIT_FIT,
@@ -163,12 +165,12 @@ class VoltageSource:
         )
 
     def snapshot(self) -> dict[str, Any]:
-        parts = "memory", "circuit", "cells", "self_discharge"
-        return {name: asdict(getattr(self, name)) for name in parts}
+        own = {"memory": asdict(self.memory), "circuit": asdict(self.circuit)}
+        return {**own, **self.cells.snapshot()}
 
     def restore(self, snapshot: dict[str, Any]) -> None:
-        for name, fields in snapshot.items():
-            setattr(self, name, type(getattr(self, name))(**fields))
+        self.memory, self.circuit = _Memory(**snapshot["memory"]), CircuitFit(**snapshot["circuit"])
+        self.cells.restore(snapshot)
 
 
 def _fitted_cell(points: Array, nominal_ah: float) -> tuple[int, Array]:
