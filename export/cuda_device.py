@@ -6,10 +6,14 @@ from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
-from cuda.bindings import runtime as cudart
 
 from export.bundle import Matrix
 from export.errors import ExportError
+
+try:
+    from cuda.bindings import runtime as cudart
+except ImportError:  # its name before cuda-python 12.6.1, as on JetPack 6.0
+    from cuda import cudart
 
 
 def _checked(result: tuple[Any, ...]) -> Any:
