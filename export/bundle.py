@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from export.folder import FolderFormat, sha256
 
 Matrix = NDArray[np.float32]
-BUNDLE_FORMAT = FolderFormat("bundle", "manifest.json", 3, ("model.onnx", "vectors.npz"))
+BUNDLE_FORMAT = FolderFormat("bundle", "manifest.json", 4, ("model.onnx", "vectors.npz"))
 # Runtimes round differently, and in int8 one such rounding can move a value by a whole step.
 TOLERANCES = {"fp32": 5e-3, "fp16": 3e-2, "int8": 3e-2}
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from export.bundle import Matrix
 from export.errors import ExportError
-from export.onnx_wire import TYPES, Node, read_graph
+from export.onnx_wire import TYPES, Node, read_graph, read_names
 
 
 def _along(values: Any, rank: int, axis: int) -> Any:
@@ -21,6 +21,11 @@ def _slice(x: Any, starts: Any, ends: Any, axes: Any = None, steps: Any = None) 
     for number, axis in enumerate(range(len(starts)) if axes is None else axes):
         index[axis] = slice(starts[number], ends[number], None if steps is None else steps[number])
     return x[tuple(index)]
+
+
+def _gemm(a: Any, b: Any, c: Any = 0, alpha: float = 1, beta: float = 1, **flags: int) -> Any:
+    a, b = a.T if flags.get("transA") else a, b.T if flags.get("transB") else b
+    return alpha * (a @ b) + beta * c
 
 
 def _softmax(x: Any, axis: int = -1) -> Any:
@@ -38,12 +43,14 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
     "Div": lambda a, b: a // b if a.dtype.kind == "i" else a / b,
     "Exp": np.exp,
     "Gather": lambda x, indices, axis=0: np.take(x, indices, axis),
+    "Gemm": _gemm,
     "Identity": np.asarray,
     "MatMul": np.matmul,
     "Mul": np.multiply,
     "Neg": np.negative,
     "QuantizeLinear": lambda x, scale, _: np.clip(np.rint(x / scale), -128, 127),
     "ReduceSum": lambda x, axes, keepdims=1: x.sum(tuple(axes), keepdims=bool(keepdims)),
+    "Relu": lambda x: np.maximum(x, 0),
     "Reshape": lambda x, shape, **_: x.reshape([n or x.shape[a] for a, n in enumerate(shape)]),
     "Shape": lambda x: np.array(x.shape),
     "Sigmoid": lambda x: 0.5 + 0.5 * np.tanh(0.5 * x),
@@ -75,6 +82,7 @@ class NumpyRuntime:
             name: value.astype(np.float32) if value.dtype == np.float16 else value
             for name, value in constants.items()
         }
+        self._input, self._output = read_names(graph)
         self._nodes = []
         for node in nodes:  # weights are dequantised once
             if all(name in self._constants for name in node.inputs):
@@ -83,10 +91,10 @@ class NumpyRuntime:
                 self._nodes.append(node)
 
     def run(self, inputs: Matrix) -> Matrix:
-        values = {**self._constants, "x": np.asarray(inputs, np.float32)}
+        values = {**self._constants, self._input: np.asarray(inputs, np.float32)}
         for node in self._nodes:
             _apply(node, values)
-        return np.asarray(values["y"], np.float32)
+        return np.asarray(values[self._output], np.float32)
 
     def close(self) -> None:
         self._nodes = []

@@ -56,6 +56,22 @@ def _attribute(data: bytes) -> tuple[str, Any]:
     return fields[1][0].decode(), _tensor(fields[5][0])[1] if fields[5] else value
 
 
+def read_metadata(model: bytes) -> dict[str, str]:
+    entries = map(_fields, _fields(model)[14])
+    return {b"".join(entry[1]).decode(): b"".join(entry[2]).decode() for entry in entries}
+
+
+def read_names(model: bytes) -> tuple[str, str]:
+    """The names of the graph's input and output."""
+    graph = _fields(_fields(model)[7][0])
+    first, last = (_fields(graph[number][0])[1][0].decode() for number in (11, 12))
+    return first, last
+
+
+def read_operators(model: bytes) -> list[str]:
+    return [_fields(node)[4][0].decode() for node in _fields(_fields(model)[7][0])[1]]
+
+
 def read_graph(model: bytes) -> tuple[list[Node], dict[str, Any]]:
     graph, nodes = _fields(_fields(model)[7][0]), []
     for fields in map(_fields, graph[1]):

@@ -9,6 +9,7 @@ import tensorrt as trt
 from export.bundle import Bundle
 from export.errors import ExportError
 from export.folder import cache_folder, sha256, write_file
+from export.onnx_wire import read_names
 
 _log = logging.getLogger(__name__)
 
@@ -42,7 +43,7 @@ def build_plan(bundle: Bundle) -> bytes:
     width = bundle.test_inputs.shape[1]
     profile = builder.create_optimization_profile()
     smallest, usual, largest = (trt.Dims([rows, width]) for rows in (1, 16, MAX_BATCH))
-    profile.set_shape("x", smallest, usual, largest)
+    profile.set_shape(read_names(bundle.graph)[0], smallest, usual, largest)
     config = builder.create_builder_config()
     # On by default. From Orin on, it rounds the inputs of float products to 10 bits.
     config.clear_flag(trt.BuilderFlag.TF32)

@@ -8,6 +8,7 @@ import tensorrt as trt
 from export.bundle import Bundle, Matrix
 from export.cuda_device import Buffer, Stream, gpu_name
 from export.errors import ExportError
+from export.onnx_wire import read_names
 from export.tensorrt_engine import LOGGER, MAX_BATCH, load_engine
 
 
@@ -30,7 +31,8 @@ class TensorRtRuntime:
             self._stream = Stream(resources)
             self._inputs = Buffer(MAX_BATCH, bundle.test_inputs.shape[1], resources)
             self._outputs = Buffer(MAX_BATCH, bundle.test_outputs.shape[1], resources)
-            for name, buffer in (("x", self._inputs), ("y", self._outputs)):
+            self._input, output = read_names(bundle.graph)
+            for name, buffer in ((self._input, self._inputs), (output, self._outputs)):
                 if not self._context.set_tensor_address(name, buffer.device_address):
                     raise ExportError(f"The engine has no tensor {name!r}. Export the model again.")
             self._resources = resources.pop_all()
@@ -54,7 +56,7 @@ class TensorRtRuntime:
         if len(inputs) != self._rows:
             # A graph holds one shape, and TensorRT must run a new shape once before a capture.
             self._rows, self._recorded = len(inputs), False
-            if not self._context.set_input_shape("x", trt.Dims(list(inputs.shape))):
+            if not self._context.set_input_shape(self._input, trt.Dims(list(inputs.shape))):
                 raise ExportError(f"The engine does not take inputs of shape {inputs.shape}.")
             self._enqueue()
             self._stream.wait()

@@ -9,6 +9,7 @@ import pytest
 from edge_rul.models.loading import locate
 from export import ExportError, open_runtime, read_bundle
 from export.bundle import TOLERANCES
+from export.onnx_wire import read_names
 from export.runtime import latency_s
 
 
@@ -84,4 +85,4 @@ def test_tensorrts_own_parser_reads_the_graph(bundle):
     except (ImportError, TypeError, RuntimeError) as error:
         pytest.skip(f"no hardware: TensorRT does not load ({error})")
     network, _ = parse(builder, bundle.graph)
-    assert (network.get_input(0).name, network.get_output(0).name) == ("x", "y")
+    assert (network.get_input(0).name, network.get_output(0).name) == read_names(bundle.graph)

@@ -2,9 +2,14 @@
 
 Parts are named as `module:attribute` and imported on use, so that a device loads no torch, and
 nothing of a paper unless its bundle is one.
+
+An outside package adds an architecture as an entry point in `ENTRY_POINT_GROUP`, which names a
+subclass of `SequenceEncoder`. To read curves, it names a `CurveSequenceEncoder` in
+`CURVE_ENTRY_POINT_GROUP` too. Only training and export need that package: a bundle runs without.
 """
 
 from dataclasses import dataclass
+from importlib.metadata import entry_points
 from pkgutil import resolve_name
 from typing import Any
 
@@ -38,6 +43,9 @@ class Architecture:
         return self.sequence_encoder is not None
 
 
+ENTRY_POINT_GROUP = "edge_rul.architectures"
+CURVE_ENTRY_POINT_GROUP = "edge_rul.curve_encoders"
+_OUTSIDE = "outside "  # before a part's name, if its module is not under edge_rul
 DEFAULT = "cnn-lstm-attention"
 DEPLOYED = (DEFAULT, "dae-lstm")
 ARCHITECTURES = {
@@ -66,11 +74,39 @@ ARCHITECTURES = {
 }
 
 
+def _outside_parts(group: str) -> dict[str, str]:
+    return {e.name: f"{_OUTSIDE}{e.module}:{e.attr}" for e in entry_points(group=group)}
+
+
+def architecture_names() -> list[str]:
+    return list({**ARCHITECTURES, **_outside_parts(ENTRY_POINT_GROUP)})
+
+
 def architecture(name: str) -> Architecture:
-    if name not in ARCHITECTURES:
-        raise EdgeRulError(f"This edge-rul knows no architecture {name!r}. Upgrade it.")
-    return ARCHITECTURES[name]
+    """For training it, or building its network."""
+    if name in ARCHITECTURES:
+        return ARCHITECTURES[name]
+    if name not in (encoders := _outside_parts(ENTRY_POINT_GROUP)):
+        raise EdgeRulError(
+            f"This edge-rul knows no architecture {name!r}. Install the package that adds it, or "
+            "upgrade edge-rul. An exported bundle needs no such package."
+        )
+    curve_encoder = _outside_parts(CURVE_ENTRY_POINT_GROUP).get(name)
+    return Architecture(encoders[name], curve_encoder=curve_encoder)
+
+
+def exported_architecture(name: str) -> Architecture:
+    """For running its graph. An outside one reads and answers as the default one does."""
+    return ARCHITECTURES.get(name, Architecture())
 
 
 def part(name: str) -> Any:
-    return resolve_name(f"edge_rul.{name}")
+    if not name.startswith(_OUTSIDE):
+        return resolve_name(f"edge_rul.{name}")
+    name = name.removeprefix(_OUTSIDE)
+    try:
+        return resolve_name(name)
+    except (ImportError, AttributeError) as error:
+        raise EdgeRulError(
+            f"The entry point {name} does not load: {error}. Repair or reinstall its package."
+        ) from error

@@ -23,6 +23,7 @@ from edge_rul.models.store import MODEL_FORMAT, Model, load_model
 from edge_rul.training.calibration import calibrated, member_outputs
 from edge_rul.training.curve_calibration import calibrated_curves, curve_lives
 from edge_rul.training.examples import Examples
+from edge_rul.training.graph_layout import graph_layout
 from export import Bundle, open_runtime, read_bundle, write_bundle
 from export.bundle import BUNDLE_FORMAT
 
@@ -82,9 +83,9 @@ def make_bundle(model: Model, precision: str = "int8") -> Bundle:
     from export.convert import convert
 
     network = model.network.fused() if hasattr(model.network, "fused") else model.network
-    bundle = convert(network, _range_inputs(model), precision)
-    run = open_runtime(bundle, "onnx").run
     description: Any = parse_description(model.description)
+    bundle = convert(network, _range_inputs(model), precision, graph_layout(description))
+    run = open_runtime(bundle, "onnx").run
     quantity = "life"
     if isinstance(description, Description):
         description, shifts = _checked(description, Examples(**model.held_out), run, model.run)

@@ -1,12 +1,18 @@
+import json
+
 import numpy as np
 import onnx
+import onnxruntime
 import pytest
 import torch
 from onnx import helper, numpy_helper
 
-from export import open_runtime
+from export import ExportError, open_runtime
 from export.convert import convert
+from export.layout import Layout
+from export.onnx_runtime import integer_layers
 from export.tensorrt_rules import violations
+from export.weight_codes import rounded, weight_scales
 
 INPUTS = np.random.default_rng(0).normal(size=(200, 64)).astype(np.float32)
 
@@ -47,6 +53,68 @@ def test_int8_is_static_symmetric_qdq_but_for_recurrent_weights():
     large = {name: value.dtype for name, value in tensors.items() if value.size >= 512}
     assert {name for name, kind in large.items() if kind != np.int8} == large.keys() & recurrent
     assert large.keys() & recurrent and large.keys() - recurrent
+
+
+class Stacks(torch.nn.Module):
+    """Every form of product, two of them on the same rows. Large weights lie side by side."""
+
+    def __init__(self):
+        super().__init__()
+        torch.manual_seed(0)
+        shapes = (3, 64, 16), (3, 16, 16), (64, 48), (64, 48)
+        self.weights = torch.nn.ParameterList(torch.randn(s).sign() / s[-2] for s in shapes)
+
+    def forward(self, rows):
+        shared, own, first, second = self.weights
+        stacked = ((rows.unsqueeze(0) @ shared).tanh() @ own).transpose(0, 1).reshape(-1, 48)
+        return stacked + rows @ first + (rows @ second).relu()
+
+
+@pytest.mark.parametrize(("network", "layers"), [(Network(), 3), (Stacks(), 4)])
+def test_a_default_session_computes_every_quantised_layer_in_integers(network, layers):
+    bundle = convert(network, INPUTS)
+    assert integer_layers(bundle.graph) == (layers, layers)
+    (outputs,) = onnxruntime.InferenceSession(bundle.graph).run(None, {"x": INPUTS})
+    assert np.abs(outputs - network(torch.tensor(INPUTS)).detach().numpy()).max() < 0.01
+
+
+def test_no_two_weights_can_overflow_a_16_bit_sum():
+    rng = np.random.default_rng(0)
+    for rows in (1, 2, 3, 50):
+        weights = rng.normal(rng.normal(size=400), 1, (rows, 400)).astype(np.float32)
+        codes = rounded(weights / weight_scales(weights), rng.normal(1, 0.1, (99, rows))).astype(
+            int
+        )
+        pairs = (codes[:, None] + codes)[~np.eye(rows, dtype=bool)]
+        assert np.abs(codes).max() <= 127 and 255 * np.abs(pairs).max(initial=0) < 2**15
+        assert np.abs(codes).max(0).min() >= 62
+
+
+def test_rounding_errors_cancel_where_inputs_move_together():
+    rng = np.random.default_rng(0)
+    inputs = rng.normal(size=(2, 500, 4)) @ rng.normal(size=(2, 4, 32))
+    steps = rng.normal(0, 20, (2, 32, 16))
+    ours, nearest = (inputs @ (codes - steps) for codes in (rounded(steps, inputs), steps.round()))
+    assert ours.std() < 0.6 * nearest.std()
+
+
+def test_export_refuses_layers_that_would_run_in_float(monkeypatch):
+    monkeypatch.setattr("export.layout.INTEGER_KERNELS_KEY", "another")
+    with pytest.raises(ExportError, match="Only 0 of 4"):
+        convert(Stacks(), INPUTS)
+
+
+@pytest.mark.parametrize("precision", ["int8", "fp16"])
+def test_the_file_says_what_it_holds(precision):
+    columns = [f"cell_{n}" for n in range(48)]
+    bundle = convert(Stacks(), INPUTS, precision, Layout("volts", "lives", "Lives.", (), columns))
+    session = onnxruntime.InferenceSession(bundle.graph)
+    tensors = [(t.name, t.shape) for t in (*session.get_inputs(), *session.get_outputs())]
+    assert tensors == [("volts", ["batch", 64]), ("lives", ["batch", 48])]
+    assert json.loads(session.get_modelmeta().custom_metadata_map["output_columns"]) == columns
+    assert open_runtime(bundle, "numpy")
+    with pytest.raises(ExportError, match="64 columns"):
+        convert(Stacks(), INPUTS, precision, Layout(input_columns=columns))
 
 
 def test_int8_leaves_the_layer_that_gives_the_answer_in_float():

@@ -17,6 +17,7 @@ import pytest
 from edge_rul.models.loading import locate
 from export import ExportError, open_runtime, read_bundle
 from export.onnx_runtime import OnnxRuntime
+from export.onnx_wire import read_names
 
 Status = Enum("Status", "cudaSuccess cudaErrorNoDevice")
 OK = Status.cudaSuccess
@@ -86,10 +87,11 @@ class Context:
 
     def set_input_shape(self, name, shape):
         self.shape = shape
-        return shape[0] <= 256
+        return name == read_names(BUNDLE.graph)[0] and shape[0] <= 256
 
     def execute_async_v3(self, stream):
-        x, y = (np.frombuffer(self.cuda.memory[self.addresses[name]], np.float32) for name in "xy")
+        blocks = (self.cuda.memory[self.addresses[name]] for name in read_names(BUNDLE.graph))
+        x, y = (np.frombuffer(block, np.float32) for block in blocks)
 
         def work(shape=self.shape):
             result = self.cpu.run(x[: np.prod(shape)].reshape(shape)).ravel()
