@@ -24,8 +24,8 @@ from edge_rul.cli import options, output
     "--model",
     metavar="NAME",
     help=(
-        "cnn-lstm-attention (the default), dae-lstm, lstm-transformer, sae-vmd-rvm or "
-        "masked-transfer."
+        "cnn-lstm-attention (the default), dae-lstm, lstm-transformer, sae-vmd-rvm, "
+        "masked-transfer, or one that another package adds."
     ),
 )
 @click.option("--seed", default=0, help="The same seed gives the same model.")

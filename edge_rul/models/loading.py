@@ -13,7 +13,7 @@ from edge_rul.forecast.description import Description
 from edge_rul.forecast.forecaster import Estimator, Forecaster
 from edge_rul.legacy.description import Description as OldDescription
 from edge_rul.legacy.description import is_version_1
-from edge_rul.models.architectures import architecture, part
+from edge_rul.models.architectures import exported_architecture, part
 from edge_rul.models.store import MODEL_FORMAT, Model, load_model
 from export import Bundle, open_runtime, read_bundle
 from export.bundle import BUNDLE_FORMAT
@@ -44,7 +44,7 @@ def locate(model: str | os.PathLike[str], kind: str = "bundle") -> Path:
 
 
 def _estimator(fields: dict[str, Any], run: Callable[[Array], Array]) -> Estimator:
-    if opener := architecture(fields["architecture"]).estimator:
+    if opener := exported_architecture(fields["architecture"]).estimator:
         return part(opener)(fields, run)
     if is_version_1(fields):
         from edge_rul.legacy import forecaster as old

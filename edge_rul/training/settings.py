@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from edge_rul.errors import EdgeRulError
 from edge_rul.history import CHANNELS
-from edge_rul.models.architectures import ARCHITECTURES
+from edge_rul.models.architectures import architecture_names
 from edge_rul.models.loading import STARTER
 
 MASKED, ANEW, CURVES = "masked", "none", "curves"
@@ -49,7 +49,7 @@ class TrainSettings:
         if not 0 <= self.seed < 2**32:
             raise EdgeRulError(f"--seed is {self.seed}. Give a number from 0 to {2**32 - 1}.")
         choices = [
-            ("model", self.model, tuple(ARCHITECTURES)),
+            ("model", self.model, architecture_names() if self.model else ()),
             ("augment", self.augment, AUGMENTATIONS),
         ]
         for name, value, known in choices + [
