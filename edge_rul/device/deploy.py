@@ -32,23 +32,8 @@ def _ship_files(text: str, files: dict[str, bytes]) -> str:
     return text.partition("?")[0] + (f"?{query}" if query else "")
 
 
-def flash(
-    bundle: str | os.PathLike[str],
-    device: Device,
-    settings: Mapping[str, Any],
-    *,
-    offline: bool = False,
-    dry_run: bool = False,
-) -> dict[str, Any]:
-    """Installs beside the running version, tests, and only then switches. The state is kept.
-
-    Args:
-        settings: Those of `run`, as in its TOML file. `source` is needed.
-        offline: Packages come from this host anyway. With this, the device's pip is no fallback.
-
-    Returns:
-        What the probe found, and the release's name.
-    """
+def release_of(bundle: str | os.PathLike[str], settings: Mapping[str, Any]) -> Release:
+    """The monitor with that bundle and those settings of `run`, for any device."""
     if not BUNDLE_FORMAT.holds(path := locate(bundle)):
         raise EdgeRulError(f"{path} is a model. Make a bundle of it with `export`.")
     read_bundle(path)
@@ -70,7 +55,7 @@ def flash(
     files["run.toml"] = "".join(lines).encode()
     schemes = [url.partition("://")[0] for url in (shipped["source"], *shipped["publish"])]
     schemes.append(Url.parse(shipped["source"]).options.get("protocol", ""))
-    release = Release(
+    return Release(
         "edge-rul",
         _PACKAGES,
         files,
@@ -86,4 +71,24 @@ def flash(
         ),
         [need for word, need in _NEEDS.items() if any(word in scheme for scheme in schemes)],
     )
+
+
+def flash(
+    bundle: str | os.PathLike[str],
+    device: Device,
+    settings: Mapping[str, Any],
+    *,
+    offline: bool = False,
+    dry_run: bool = False,
+) -> dict[str, Any]:
+    """Installs beside the running version, tests, and only then switches. The state is kept.
+
+    Args:
+        settings: Those of `run`, as in its TOML file. `source` is needed.
+        offline: Packages come from this host anyway. With this, the device's pip is no fallback.
+
+    Returns:
+        What the probe found, and the release's name.
+    """
+    release = release_of(bundle, settings)
     return flash_release(release, device, offline=offline, dry_run=dry_run)

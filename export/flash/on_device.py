@@ -26,7 +26,7 @@ from pathlib import Path
 from typing import Any
 
 UNIT = "edge-rul.service"
-COPIES = "state/**/*.v[0-9]*.*"
+COPIES = "state/**/*.v[0-9]*.*"  # see `original_of`
 # JetPack installs the first three for the system's Python, and pip's wheels have the last two.
 TENSORRT_PACKAGES = (
     "tensorrt tensorrt_lean tensorrt_dispatch tensorrt_bindings tensorrt_libs".split()
@@ -78,6 +78,16 @@ def relink(prefix: Path, link: str, name: str | None) -> None:
         scratch.replace(prefix / link)
 
 
+def service(prefix: Path) -> dict[str, Any]:
+    """A service that has crashed and been restarted has another `process`."""
+    return {
+        "current": linked(prefix, "current"),
+        "previous": linked(prefix, "previous"),
+        "is_active": succeeds([*SYSTEMCTL, "is-active", "--quiet", UNIT]) is not None,
+        "process": succeeds([*SYSTEMCTL, "show", "--property=MainPID", "--value", UNIT]),
+    }
+
+
 def probe(prefix: Path) -> dict[str, Any]:
     existing = next(path for path in (prefix, *prefix.parents) if path.exists())
     return {
@@ -97,8 +107,7 @@ def probe(prefix: Path) -> dict[str, Any]:
         # Ports, and the GPU's two kinds of node. systemd refuses a group that does not exist.
         "groups": sorted({g.gr_name for g in grp.getgrall()} & {"dialout", "video", "render"}),
         "releases": [path.parent.name for path in prefix.glob("releases/*/ready")],
-        "current": linked(prefix, "current"),
-        "previous": linked(prefix, "previous"),
+        **service(prefix),
     }
 
 
@@ -226,13 +235,22 @@ def why_it_failed(folder: Path, arguments: list[str]) -> str:
     return ""
 
 
-def put_back(copies: set[Path]) -> None:
+def original_of(copy: Path) -> Path:
     """A release that migrates NAME.EXT keeps the old one as NAME.v1.EXT, for the release before."""
+    return copy.with_name(re.sub(r"\.v\d+\.", ".", copy.name))
+
+
+def put_back(copies: set[Path]) -> None:
     for copy in copies:
-        original = copy.with_name(re.sub(r"\.v\d+\.", ".", copy.name))
+        original = original_of(copy)
         for leftover in copy.parent.glob(f"{original.name}-*"):
             leftover.unlink()
         copy.replace(original)
+
+
+def remove_service(prefix: Path) -> None:
+    succeeds([*SYSTEMCTL, "disable", "--now", UNIT])
+    relink(prefix, "current", None)
 
 
 def switch(prefix: Path, name: str, arguments: list[str]) -> dict[str, Any]:
@@ -247,8 +265,7 @@ def switch(prefix: Path, name: str, arguments: list[str]) -> dict[str, Any]:
         if old:
             start(prefix, old)
         else:
-            succeeds([*SYSTEMCTL, "disable", "--now", UNIT])
-            relink(prefix, "current", None)
+            remove_service(prefix)
         raise StepError(f"{error}\n{log}") from error
     if old != name:
         relink(prefix, "previous", old)
@@ -256,7 +273,54 @@ def switch(prefix: Path, name: str, arguments: list[str]) -> dict[str, Any]:
     for folder in (prefix / "releases").iterdir():
         if folder.name not in links.values() and re.fullmatch(r".+-[0-9a-f]{10}", folder.name):
             shutil.rmtree(folder)
-    return links
+    return service(prefix)
+
+
+def go_back(prefix: Path) -> dict[str, Any]:
+    """If the earlier release cannot open a migrated state, it gets the state as it left it."""
+    earlier, later = str(linked(prefix, "previous")), str(linked(prefix, "current"))
+    installed_s = (prefix / "releases" / earlier / "ready").stat().st_mtime
+    by_age = sorted(prefix.glob(COPIES), key=lambda copy: copy.stat().st_mtime)
+    copies = {original_of(copy): copy for copy in by_age if copy.stat().st_mtime > installed_s}
+    if not copies:
+        return switch(prefix, earlier, [])
+    with suppress(StepError):
+        start(prefix, earlier)
+        relink(prefix, "previous", later)
+        return service(prefix)
+    succeeds([*SYSTEMCTL, "stop", UNIT])
+    moves = []
+    for original, copy in copies.items():
+        kept = f"{original.stem}.of-{later}{original.suffix}"
+        for path in original.parent.glob(f"{original.name}*"):  # with its write-ahead log
+            moves.append((path, path.with_name(path.name.replace(original.name, kept))))
+        moves.append((copy, original))
+    for source, target in moves:
+        source.replace(target)
+    try:
+        start(prefix, earlier)
+    except StepError:
+        succeeds([*SYSTEMCTL, "stop", UNIT])
+        for source, target in reversed(moves):
+            target.replace(source)
+        start(prefix, later)
+        raise
+    relink(prefix, "previous", later)
+    note = f"It has the state from before the upgrade. The later one is kept as *.of-{later}.*."
+    say(note)
+    return {**service(prefix), "note": note}
+
+
+def withdraw(prefix: Path, name: str) -> dict[str, Any]:
+    """Takes that release out of service, if it is in it. No rollback leads back to it."""
+    if linked(prefix, "current") != name:
+        return {**service(prefix), "was_running": False}
+    if not linked(prefix, "previous"):
+        remove_service(prefix)
+        return {**service(prefix), "was_running": True}
+    answer = go_back(prefix)
+    relink(prefix, "previous", None)
+    return {**answer, "previous": None, "was_running": True}
 
 
 def install(prefix: Path, request: dict[str, Any]) -> dict[str, Any]:
@@ -280,6 +344,8 @@ def handle(request: dict[str, Any]) -> dict[str, Any]:
     prefix = Path(request["prefix"] or default).expanduser().resolve()
     if request["action"] == "probe":
         return probe(prefix)
+    if request["action"] == "service":
+        return service(prefix)
     if request["action"] == "rollback" and not linked(prefix, "previous"):
         raise StepError(f"{prefix} has no earlier release to go back to.")
     for name in ("releases", "state", "cache"):
@@ -290,7 +356,9 @@ def handle(request: dict[str, Any]) -> dict[str, Any]:
         fcntl.flock(lock, fcntl.LOCK_EX)
         try:
             if request["action"] == "rollback":
-                return switch(prefix, str(linked(prefix, "previous")), [])
+                return go_back(prefix)
+            if request["action"] == "withdraw":
+                return withdraw(prefix, request["name"])
             return install(prefix, request)
         except StepError as error:
             current = linked(prefix, "current")

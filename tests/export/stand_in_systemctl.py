@@ -50,6 +50,17 @@ def start():
     sys.exit((HOME / "log").read_text())
 
 
+def running():
+    with suppress(OSError):
+        pid = json.loads((HOME / "service").read_text())["pid"]
+        return pid if Path(f"/proc/{pid}/cmdline").read_bytes() else 0
+    return 0
+
+
+if "is-active" in sys.argv:
+    sys.exit(0 if running() else 3)
+if "show" in sys.argv:
+    print(running())
 if "enable" in sys.argv:
     (HOME / "enabled").write_text(sys.argv[-1])
 if {"restart", "disable", "stop"} & set(sys.argv):

@@ -1,16 +1,8 @@
 """`flash` through a real sshd on localhost. systemd and user accounts are stood in for."""
 
-import getpass
-import json
-import os
-import socket
 import subprocess
 import sys
 import sysconfig
-import threading
-from contextlib import suppress
-from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 
@@ -20,7 +12,8 @@ from export.flash import on_device
 from export.flash.unit import render_unit
 from firmware_bridge.protocols.jbd import JbdCodec
 from firmware_bridge.virtual import PtyBms
-from tests.support import free_port, listens, program, serving, steady_readings, wait_for
+from tests.export.devices import cutting_proxy, ssh_device
+from tests.support import program, serving, steady_readings
 
 AWKWARD = 'my pack\'s "$HOME" 100%'
 
@@ -32,92 +25,8 @@ def device(tmp_path, monkeypatch):
 
     # So the device's own pip serves. `make test-device` flashes with wheels from the host.
     monkeypatch.setattr("export.flash.release.build_wheelhouse", no_network)
-    home = tmp_path / "device"
-    (home / "bin").mkdir(parents=True)
-    scripts = dict.fromkeys(
-        ("loginctl", "useradd", "chown", "journalctl"), f'echo "$0 $*" >> {home}/calls'
-    )
-    scripts["systemctl"] = (
-        f'exec {sys.executable} {Path(__file__).with_name("stand_in_systemctl.py")} "$@"'
-    )
-    for name, line in scripts.items():
-        (home / "bin" / name).write_text(f"#!/bin/sh\n{line}\n")
-        (home / "bin" / name).chmod(0o755)
-    for key in ("host", "user"):
-        subprocess.run(
-            [program("ssh-keygen"), "-qN", "", "-t", "ed25519", "-f", home / key], check=True
-        )
-    # The device sees this environment's packages, so that nothing is downloaded.
-    variables = (
-        f"PATH={home}/bin:/usr/bin:/bin STAND_IN_HOME={home} PIP_NO_INDEX=1 "
-        f"PYTHONPATH={sysconfig.get_path('purelib')}"
-    )
-    port = free_port()
-    (home / "sshd_config").write_text(
-        f"ListenAddress 127.0.0.1:{port}\nHostKey {home}/host\nAuthorizedKeysFile {home}/user.pub\n"
-        f"StrictModes no\nPidFile none\nPasswordAuthentication no\nUsePAM yes\n"
-        f'ForceCommand {variables} /bin/sh -c "$SSH_ORIGINAL_COMMAND"\n'
-    )
-    (home / "known_hosts").write_text(f"jetson {(home / 'host.pub').read_text()}")
-    if os.geteuid() == 0:
-        os.makedirs("/run/sshd", exist_ok=True)
-    options = [
-        f"IdentityFile={home}/user",
-        f"UserKnownHostsFile={home}/known_hosts",
-        "HostKeyAlias=jetson",
-        "BatchMode=yes",
-        "IdentitiesOnly=yes",
-    ]
-
-    def arguments(through=port):
-        ssh = [f"--ssh-option={option}" for option in (*options, f"Port={through}")]
-        return [
-            f"{getpass.getuser()}@127.0.0.1",
-            *ssh,
-            "--prefix",
-            home / AWKWARD,
-            "--python",
-            sys.executable,
-        ]
-
-    def running():
-        pid = json.loads((home / "service").read_text())["pid"]
-        return pid, Path(os.readlink(f"/proc/{pid}/cwd")).name
-
-    with subprocess.Popen(
-        [program("sshd"), "-De", "-f", home / "sshd_config"], stderr=subprocess.DEVNULL
-    ) as sshd:
-        wait_for(lambda: listens(port))
-        yield SimpleNamespace(
-            home=home, port=port, prefix=home / AWKWARD, arguments=arguments, running=running
-        )
-        sshd.kill()
-    subprocess.run(
-        [home / "bin/systemctl", "disable"], env={"STAND_IN_HOME": str(home)}, check=True
-    )
-
-
-def cutting_proxy(port, after_bytes):
-    """A port that leads to sshd, until a connection has uploaded that much."""
-    server = socket.create_server(("127.0.0.1", 0))
-
-    def pump(source, target, left):
-        with suppress(OSError):
-            while left > 0 and (block := source.recv(4096)):
-                target.sendall(block)
-                left -= len(block)
-            for end in (source, target):
-                end.shutdown(socket.SHUT_RDWR)
-
-    def accept():
-        for _ in ("probe", "install"):
-            client, sshd = server.accept()[0], socket.create_connection(("127.0.0.1", port))
-            for ends in ((client, sshd, after_bytes), (sshd, client, 1e9)):
-                threading.Thread(target=pump, args=ends, daemon=True).start()
-        server.close()
-
-    threading.Thread(target=accept, daemon=True).start()
-    return server.getsockname()[1]
+    with ssh_device(tmp_path / "device", AWKWARD) as device:
+        yield device
 
 
 def test_install_upgrade_failures_and_rollback(cli, device, trained):
@@ -236,3 +145,13 @@ def test_files_that_urls_name_travel_with_the_release(monkeypatch, tmp_path):
     release = deploy.flash("starter", None, settings)
     assert release.files["files/3-my pack.dbc"] == b"x" and "paho" in release.requirements[0]
     assert b"dbc=files/3-my%20pack.dbc" in release.files["run.toml"]
+
+
+@pytest.mark.parametrize("cuda", ["12.2", "12.6", "12.8", "13.0"])
+def test_cuda_bindings_are_no_newer_than_the_driver(cuda):
+    from packaging.requirements import Requirement
+
+    from export.flash.release import cuda_bindings
+
+    allowed, (major, minor) = Requirement(cuda_bindings(cuda)).specifier, cuda.split(".")
+    assert f"{cuda}.1" in allowed and f"{major}.{int(minor) + 1}.0" not in allowed
