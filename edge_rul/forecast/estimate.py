@@ -1,11 +1,12 @@
 """The answer for one cell or pack."""
 
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Literal
 
 from edge_rul.health.event import Event
 from firmware_bridge import EstimateMessage, Status
 
+Action = Literal["retire", "test", "keep logging"]
 _AGE_NOTES = {
     "board": "its age is the board's cycle count",
     "assumed used": "taken as used, of unknown age; give --age-cycles or --age-days if you know it",
@@ -42,11 +43,16 @@ class Estimate:
         reported_capacity_ah: The capacity that the device itself states.
         curves: For a model that reads curves: the direction and voltages that it read, or
             `not read:` and why.
+        action, action_reasons: What to do with the pack, and the sentences that say why.
+        last_status: While the status is `stale`, the one that it had before.
+        resistance_growth: Its latest resistance over the first of the present cells.
+        model, release: The model and the release of edge-rul that made the estimate.
+        last_reading: Its date and time in ISO 8601, where the readings have dates.
     """
 
     cell: str
     cycle: int
-    status: Status
+    status: Status = Status.WARMING_UP
     capacity_ah: float | None = None
     soh: float | None = None
     rul_cycles: float | None = None
@@ -77,15 +83,49 @@ class Estimate:
     limits_source: str | None = None
     reported_capacity_ah: float | None = None
     curves: str | None = None
+    action: Action = "test"
+    action_reasons: tuple[str, ...] = ()
+    last_status: Status | None = None
+    resistance_growth: float | None = None
+    model: str | None = None
+    release: str | None = None
+    last_reading: str | None = None
+
+    @property
+    def verdict(self) -> Status:
+        """The status, or the one before it went stale."""
+        return self.last_status or self.status
+
+    def without_life(self) -> "Estimate":
+        """The same, with nothing that belongs to a forecast."""
+        return replace(
+            self,
+            rul_cycles=None,
+            rul_low_cycles=None,
+            rul_high_cycles=None,
+            rul_days=None,
+            rul_low_days=None,
+            rul_high_days=None,
+            cell_rul_cycles=None,
+            coverage=None,
+            view=None,
+        )
 
     def to_json(self) -> dict[str, Any]:
-        fields = asdict(self)
-        return {**fields, "status": self.status.value, "events": list(fields["events"])}
+        fields = {n: list(v) if isinstance(v, tuple) else v for n, v in asdict(self).items()}
+        last_status = self.last_status and self.last_status.value
+        return {**fields, "status": self.status.value, "last_status": last_status}
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Estimate":
-        events = tuple(Event(**event) for event in fields.get("events", ()))
-        return cls(**{**fields, "status": Status(fields["status"]), "events": events})
+        typed: dict[str, Any] = {
+            name: tuple(value) if isinstance(value, list) else value
+            for name, value in fields.items()
+        }
+        typed["events"] = tuple(Event(**event) for event in fields.get("events", ()))
+        for name in ("status", "last_status"):
+            typed[name] = fields.get(name) and Status(fields[name])
+        return cls(**typed)
 
     def in_words(self) -> str:
         parts = []

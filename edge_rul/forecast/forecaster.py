@@ -1,12 +1,15 @@
 """The one place where a history becomes an estimate.
 
 The history is scaled to the training cells' size, and its ages become wear, in typical lives. It is
-encoded, judged (`verdict`), and run through the graph once, for the pack and all its series cells.
-The wear left and its interval then turn back into cycles and days.
+encoded, checked (`checks`), and run through the graph once, for the pack and all its series cells.
+The wear left and its interval then turn back into cycles and days. `verdict` sets the status.
 """
 
+import hashlib
+import json
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +17,7 @@ import numpy as np
 from edge_rul.arrays import Array
 from edge_rul.errors import EdgeRulError
 from edge_rul.forecast.answer import OUTPUTS, Answer
+from edge_rul.forecast.checks import Checks
 from edge_rul.forecast.curve_model import CURVE_VIEWS, NO_VIEW, CurveReading
 from edge_rul.forecast.description import ENSEMBLES, Description, Facts
 from edge_rul.forecast.encoding import VIEWS, Encoded, Window
@@ -21,9 +25,9 @@ from edge_rul.forecast.estimate import Estimate
 from edge_rul.forecast.interval import Interval
 from edge_rul.forecast.service import with_service_life
 from edge_rul.forecast.training_range import first_capacity_ah
-from edge_rul.forecast.verdict import Assessment
+from edge_rul.forecast.verdict import Doubts, Forecast, decide, with_earlier_end
 from edge_rul.history import SIMULATED_PREFIX, VMD_CHANNELS, History, Start
-from firmware_bridge import Status
+from edge_rul.release import release
 
 # The interval widens, in log life, for a pack that lives where no training cell did: by the first
 # if all its wear is by the calendar and none of theirs was, and by the second for each degree
@@ -38,6 +42,14 @@ class Estimator:
     def __init__(self, description: Any, run: Callable[[Array], Array]) -> None:
         self.description = description
         self.run = run
+
+    @cached_property
+    def name(self) -> str:
+        """What estimates call it: its kind, and a fingerprint that differs for each training."""
+        fields = self.description.to_json()
+        fields.pop("eol_ah", None)  # the starter is the same model at any threshold
+        kind = "starter" if fields.get("eol_range") else self.description.architecture
+        return f"{kind}-{hashlib.sha256(json.dumps(fields).encode()).hexdigest()[:8]}"
 
     def with_eol(self, eol: float | None) -> "Estimator":
         """The starter with another end of life, as a fraction of rated capacity."""
@@ -74,6 +86,38 @@ class LifeEstimator(Estimator):
             level: The capacity now and its standard deviation, in Ah, if a tracker knows them.
                 The forecast then starts from there.
         """
+        return decide(self.forecast(history, rated_ah, cell_shares, level=level))
+
+    def forecast(
+        self,
+        history: History,
+        rated_ah: float | None = None,
+        cell_shares: Array | None = None,
+        *,
+        level: tuple[float, float] | None = None,
+    ) -> Forecast:
+        """As `estimate`, before the verdict."""
+        facts = self.description
+
+        def answer(own: History, shares: Array | None = None) -> Forecast:
+            figures, doubts = self._figures(own, rated_ah, shares, level)
+            is_rated = bool(rated_ah or own.is_soh or not self.reads_soh)
+            named = replace(figures, model=self.name, release=release())
+            return Forecast(named, doubts, facts.eol_ah / facts.reference_ah, is_rated)
+
+        found, known = answer(history, cell_shares), self.in_own_units(history, rated_ah).measured()
+        if level is not None or not len(known):  # a tracker's end of life is kept by its ledger
+            return found
+        return with_earlier_end(found, known, self.rating_ah(known, rated_ah), answer)
+
+    def _figures(
+        self,
+        history: History,
+        rated_ah: float | None,
+        cell_shares: Array | None,
+        level: tuple[float, float] | None,
+    ) -> tuple[Estimate, Doubts]:
+        """What each kind of model gives. It sets no status."""
         raise NotImplementedError
 
     @property
@@ -145,14 +189,13 @@ class Forecaster(LifeEstimator):
             return {}
         return {curves.training_range.direction: np.array(curves.training_range.edges_v)}
 
-    def estimate(
+    def _figures(
         self,
         history: History,
-        rated_ah: float | None = None,
-        cell_shares: Array | None = None,
-        *,
-        level: tuple[float, float] | None = None,
-    ) -> Estimate:
+        rated_ah: float | None,
+        cell_shares: Array | None,
+        level: tuple[float, float] | None,
+    ) -> tuple[Estimate, Doubts]:
         model = self.description
         history = self.in_own_units(history, rated_ah)
         if not history.is_soh:
@@ -161,7 +204,7 @@ class Forecaster(LifeEstimator):
         ah_per_unit = (history.new_ah or rated_ah) if history.is_soh else 1.0
         result = self._without_life(history, known, ah_per_unit)
         if not len(known):
-            return result
+            return result, Doubts("no capacity is known yet", has_number=False)
 
         scale = model.reference_ah / self.rating_ah(known, rated_ah)
         known = self._with_fade_channels(known).scaled(scale)
@@ -172,24 +215,27 @@ class Forecaster(LifeEstimator):
             has, knows = ("cycles", "days") if history.has_cycles else ("days", "cycles")
             reason = f"its history is in {has} only, and the model knows only {knows}"
             soh = float(known.capacity_ah[-1] / model.reference_ah)
-            return replace(result, status=Status.OUT_OF_DISTRIBUTION, reason=reason, soh=soh)
+            return replace(result, soh=soh), Doubts(unfamiliar=reason, has_number=False)
 
         level_ah = None if level is None else np.array(level) * scale / (ah_per_unit or 1.0)
         encoding = self._encoded(history, known, level_ah)
-        assessment = Assessment(model, encoding.known, encoding.known_wear, encoding.now)
+        checks = Checks(model, encoding.known, encoding.known_wear, encoding.now)
         is_rated = bool(rated_ah or history.is_soh)
-        verdict = assessment.verdict(is_scale_given=is_rated or start.source == "used")
+        doubts = checks.doubts(is_scale_given=is_rated or start.source == "used")
         soh = float(encoding.now.level_ah[0] / model.reference_ah)
-        result = replace(result, soh=soh, status=verdict.status, reason=verdict.reason)
-        if not verdict.has_number:
-            return result
+        result = replace(result, soh=soh)
+        if not doubts.has_number:
+            return result, doubts
 
         sizes = self._sizes(history, cell_shares)
-        result = self._with_life(result, history, encoding, sizes, assessment.is_at_end_of_life)
+        result, odd_curve = self._with_life(result, history, encoding, sizes)
+        if odd_curve and not (doubts.unfamiliar or doubts.has_ended):
+            doubts = doubts._replace(unfamiliar=odd_curve)
         if model.service is None:
-            return result
+            return result, doubts
         return with_service_life(
             result,
+            doubts,
             model.service,
             history,  # the starter's cells are rated at 1 Ah, so this is SOH
             model.eol_ah,
@@ -209,12 +255,10 @@ class Forecaster(LifeEstimator):
         return Estimate(
             history.cell,
             int(history.cycle[-1]) if len(history) else 0,
-            Status.WARMING_UP,
             capacity_ah=capacity_ah,
             capacity_error_ah=std_ah,
             age_cycles=_last(history.age_cycles) if len(history) else 0.0,
             age_days=_last(history.age_days),
-            reason="no capacity is known yet",
             simulated=self.description.simulated or history.cell.startswith(SIMULATED_PREFIX),
         )
 
@@ -250,8 +294,9 @@ class Forecaster(LifeEstimator):
         return np.ones(1 + cells if cells > 1 else 1)
 
     def _with_life(
-        self, result: Estimate, history: History, encoding: _Encoding, sizes: Array, has_ended: bool
-    ) -> Estimate:
+        self, result: Estimate, history: History, encoding: _Encoding, sizes: Array
+    ) -> tuple[Estimate, str | None]:
+        """Also gives why its curves are unlike the training cells', if they are."""
         model, known_wear = self.description, encoding.known_wear
         wear, known, parts, window, encoded, _ = encoding
         if len(sizes) > 1:
@@ -265,9 +310,6 @@ class Forecaster(LifeEstimator):
                 history, wear, known, known_wear, window, encoded, model.reference_ah, sizes
             )
             result = replace(result, curves=reading.note)
-            if reading.unfamiliar and result.status == Status.OK:
-                status = Status.OUT_OF_DISTRIBUTION
-                result = replace(result, status=status, reason=reading.unfamiliar)
         answer, interval = self._answer(encoded, reading)
         pace = model.inputs.clock.pace(history)
         distances = np.array(interval.distances(answer.fraction_left, answer.std))
@@ -282,15 +324,13 @@ class Forecaster(LifeEstimator):
             wear_since_capacity = wear[-1] - known_wear[-1]
             values = (np.array([*pack, *answer.left[1:]]) - wear_since_capacity) * per_wear
             values[1:3] += np.array([-slack, slack]) * (per_wear > 0)
-            return [0.0 if has_ended else round(max(float(value), 0.0), 2) for value in values]
+            return [round(max(float(value), 0.0), 2) for value in values]
 
         # If use changes, the cycles left change as far as ageing is by time, and the days as far
         # as it is by use.
         cycles = lives(pace.cycles, pace.use_log_std * pace.calendar_share, _HALF_CYCLE)
         days = lives(pace.days, pace.use_log_std * (1 - pace.calendar_share), 0)
-        # Calibration says nothing about a cell that is unlike the calibration cells.
-        is_calibrated = result.status != Status.OUT_OF_DISTRIBUTION
-        return replace(
+        result = replace(
             result,
             rul_cycles=cycles[0],
             rul_low_cycles=cycles[1],
@@ -298,10 +338,11 @@ class Forecaster(LifeEstimator):
             rul_days=days[0],
             rul_low_days=days[1],
             rul_high_days=days[2],
-            coverage=interval.coverage if is_calibrated else 0.0,
+            coverage=interval.coverage,
             cell_rul_cycles=tuple(cycles[3:]) or None,
             view=VIEWS[encoded.view[0]],
         )
+        return result, reading.unfamiliar if reading else None
 
     def _widening(self, history: History, calendar_fraction: float) -> float:
         """How much wider, in log, the interval must be for a life that training never saw."""

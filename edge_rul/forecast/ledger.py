@@ -2,7 +2,7 @@
 
 from array import array
 from dataclasses import replace
-from typing import Any
+from statistics import median
 
 import numpy as np
 
@@ -11,25 +11,34 @@ from edge_rul.curve_store import CurveStore
 from edge_rul.forecast.estimate import Estimate
 from edge_rul.forecast.forecaster import LifeEstimator
 from edge_rul.forecast.training_range import first_capacity_ah
+from edge_rul.forecast.verdict import Evidence, Forecast, clears, decide, is_firmly_under
+from edge_rul.health.event import Event, Moment
 from edge_rul.health.past import Past
 from edge_rul.health.records import CycleRecord, Findings, PackOptions, RecordTable
 from edge_rul.health.tracker.assessment import Assessment
 from edge_rul.health.tracker.capacity_history import CapacityHistory
+from edge_rul.health.use.usage import Usage
 from edge_rul.history import History, Start
-from firmware_bridge import Status
 
-_UNMEASURED_DAYS = 120.0  # after so long without a measurement, no life is stated
-_BLIND_DAYS = 7.0  # and after so long with a faulty current, no capacity either
-_ROUGH_STD = 0.05  # a capacity that is known less well than this is worth measuring better
+_TREND_POINTS = 3  # at either end of the resistance's timeline
 
 
-def _without_life(estimate: Estimate, status: Status, reason: str) -> Estimate:
-    lives: dict[str, Any] = {name: None for name in vars(estimate) if "rul_" in name}
-    return replace(estimate, **lives, coverage=None, view=None, status=status, reason=reason)
+def _resistance_growth(usage: Usage, events: list[Event]) -> float | None:
+    """The latest resistance over the first of the present cells, each a median of three."""
+    repairs = (own for own in events if own.kind == "capacity_step" and not own.is_problem)
+    since_day = max((event.began_days for event in repairs), default=-1.0)
+    ohms = [ohm for day, ohm in usage.lifetime.resistance_ohm.points if day > since_day]
+    if len(ohms) < 2 * _TREND_POINTS:
+        return None
+    return median(ohms[-_TREND_POINTS:]) / median(ohms[:_TREND_POINTS])
 
 
 class Ledger:
-    """`predict` and the monitor both estimate through this, so a log and its replay agree."""
+    """The part of a `PackEstimator` that follows the records.
+
+    Attributes:
+        ended_day: Since when the tracker has had firm evidence of the end of life.
+    """
 
     def __init__(
         self, cell: str, model: LifeEstimator, pack: PackOptions, past: Past | None = None
@@ -40,14 +49,53 @@ class Ledger:
         )
         self.capacity = CapacityHistory(pack)
         self._shares, self._cells = array("f"), 0
+        self._forecast_now: Forecast | None = None
+        self._highest_ah = 0.0
+        self.ended_day: float | None = None
 
     def add(self, record: CycleRecord) -> None:
+        retractions = self._table.findings.retractions
+        self.load(record)
+        if self._table.findings.retractions > retractions:
+            self.ended_day = None
+        self._judge_end(record)
+
+    def load(self, record: CycleRecord) -> None:
+        """As `add`, for a record whose effect on `ended_day` the caller knows already."""
+        self._forecast_now = None
+        self._highest_ah = max(self._highest_ah, record.capacity_ah or 0.0)
         self._table.add(record)
         self.capacity.add(record)
         shares = self._shares[-self._cells :] if record.cell_shares is None else record.cell_shares
         if len(shares) != self._cells or not self._model.reads_past_shares:
             self._shares, self._cells = array("f"), len(shares)
         self._shares.extend(shares)
+
+    def _judge_end(self, record: CycleRecord) -> None:
+        """Only a measurement or a replacement moves the end of life. Passing time does not."""
+        replaced_day = self._pack.replaced_day(self._table.findings.now)
+        if replaced_day is not None and (self.ended_day or 0) <= replaced_day:
+            self.ended_day = None
+        if not record.capacity_ah:
+            return
+        facts, measured = (
+            self._model.description,
+            (record.capacity_ah, record.capacity_error_ah or 0),
+        )
+        eol, rated_ah = facts.eol_ah / facts.reference_ah, self._pack.rated_ah
+        if rated_ah is None and not self._model.reads_soh:
+            rated_ah = facts.reference_ah
+        if self.ended_day is None and clears(*measured, eol * (rated_ah or self._highest_ah)):
+            return  # which spares most records the tracker's run
+        found = self.capacity.assessment()
+        if found is None or not (found.capacity_ah and found.error_ah):
+            return
+        threshold_ah = eol * (rated_ah or first_capacity_ah(self.history().measured()))
+        if clears(*measured, threshold_ah):
+            if found.capacity_ah > threshold_ah:
+                self.ended_day = None
+        elif is_firmly_under(found.capacity_ah, found.error_ah, threshold_ah):
+            self.ended_day = self.ended_day or (record.elapsed_s or 0.0) / 86400
 
     def _cell_shares(self, rows: int) -> Array | None:
         """Series cells × rows. Before the first that are kept, those stand in."""
@@ -89,7 +137,7 @@ class Ledger:
         renewed = replace(history, age_cycles=cycles, age_days=days - found.replaced_day)
         return replace(renewed, start=Start())[int(np.searchsorted(days, found.replaced_day)) :]
 
-    def _forecast(self, found: Assessment | None) -> Estimate:
+    def _forecast(self, found: Assessment | None) -> Forecast:
         rated_ah, level = self._pack.rated_ah, None
         history = self.history() if found is None else self._since_last_step(found)
         if found is not None and found.capacity_ah and found.error_ah:
@@ -102,48 +150,32 @@ class Ledger:
             own = np.arange(len(history)) >= len(history) - len(self._table)
             history = replace(history, capacity_ah=np.where(own, np.nan, history.capacity_ah))
         shares = self._cell_shares(len(history))
-        estimate = self._model.estimate(history, rated_ah, shares, level=level)
+        forecast = self._model.forecast(history, rated_ah, shares, level=level)
         has_stepped = found is not None and found.step_day and found.replaced_day is None
-        if has_stepped and level and estimate.status == Status.OUT_OF_DISTRIBUTION:
+        if has_stepped and level and forecast.doubts.unfamiliar:
             # Only the whole history can tell a worn-out pack from one of another size.
-            whole = self._model.estimate(self.history(), rated_ah, shares, level=level)
-            if whole.status == Status.END_OF_LIFE:
-                estimate = whole
-        if level is None or estimate.capacity_ah is None:
-            return estimate
+            whole = self._model.forecast(self.history(), rated_ah, shares, level=level)
+            if whole.doubts.has_ended and not whole.doubts.unfamiliar:
+                forecast = whole
+        if level is None or forecast.estimate.capacity_ah is None:
+            return forecast
         soh = level[0] / self._model.rating_ah(history.measured(), rated_ah)
-        return replace(estimate, capacity_ah=level[0], capacity_error_ah=level[1], soh=soh)
+        tracked = replace(
+            forecast.estimate, capacity_ah=level[0], capacity_error_ah=level[1], soh=soh
+        )
+        return replace(forecast, estimate=tracked)
 
-    def _withheld(self, estimate: Estimate, found: Assessment | None) -> Estimate:
-        """Takes away what a fault, a wrong setting or a long silence leaves unknown."""
-        findings, today = self._table.findings, self._table.findings.now.elapsed_s / 86400
-        blank = replace(estimate, capacity_ah=None, capacity_error_ah=None, soh=None)
-        for event in findings.events:
-            if event.kind == "settings":
-                return _without_life(blank, Status.WARMING_UP, "a setting does not fit the pack")
-            if event.kind == "current_sensor" and today - event.began_days > _BLIND_DAYS:
-                return _without_life(blank, Status.WARMING_UP, "its current reading is faulty")
-        if found is not None and found.is_rating_wrong:
-            reason = "its capacity does not fit its rating"
-            return _without_life(replace(estimate, soh=None), Status.OUT_OF_DISTRIBUTION, reason)
-        silent_days = estimate.measured_days_ago or 0
-        if found is not None and silent_days > _UNMEASURED_DAYS and estimate.status == Status.OK:
-            reason = f"nothing has measured its capacity for {silent_days:.0f} days"
-            return _without_life(estimate, Status.WARMING_UP, f"{reason}: {findings.advice}")
-        error_ah, capacity_ah = estimate.capacity_error_ah or 0, estimate.capacity_ah
-        needs_more = capacity_ah is None or error_ah > _ROUGH_STD * capacity_ah
-        if estimate.status == Status.WARMING_UP and findings.advice and needs_more:
-            return replace(estimate, reason=f"{estimate.reason}: {findings.advice}")
-        return estimate
-
-    def estimate(self) -> Estimate:
+    def estimate(self, usage: Usage | None = None, current_fault: str | None = None) -> Estimate:
+        """At the last record. `usage` adds what the pack has shown under load since."""
         findings, found = self._table.findings, self.capacity.assessment()
+        forecast = self._forecast_now = self._forecast_now or self._forecast(found)
         events = [*findings.events, *(found.events if found else ())]
         full_v, empty_v, c_rate, _, _, source = findings.limits or (None,) * 6
-        estimate = replace(
-            self._forecast(found),
+        figures = replace(
+            forecast.estimate,
             gauge=found.gauge if found else findings.gauge,
             resistance_ohm=findings.resistance_ohm,
+            resistance_growth=_resistance_growth(usage, events) if usage else None,
             weakest_cell=findings.weakest_cell,
             resistive_cell=findings.resistive_cell,
             unbalanced_cell=findings.unbalanced_cell,
@@ -154,5 +186,20 @@ class Ledger:
             rated_c_rate=c_rate,
             limits_source=source,
             reported_capacity_ah=findings.reported_capacity_ah,
+            last_reading=Moment(usage.last_s, 0.0).iso if usage else findings.now.iso,
         )
-        return self._withheld(estimate, found)
+        replaced_day, ended_day = found.replaced_day if found else None, self.ended_day
+        if replaced_day is not None and ended_day is not None and ended_day <= replaced_day:
+            ended_day = None
+        typical = usage and usage.discharges.typical()
+        evidence = Evidence(
+            day=findings.now.elapsed_s / 86400,
+            ended_day=ended_day,
+            current_fault=current_fault,
+            is_rating_wrong=found is not None and found.is_rating_wrong,
+            is_tracked=found is not None and found.capacity_ah is not None,
+            advice=findings.advice,
+            spread_v=typical.spread_v if typical else None,
+            has_temperature=usage is None or bool(usage.hours_at_temperature.any()),
+        )
+        return decide(replace(forecast, estimate=figures), evidence)

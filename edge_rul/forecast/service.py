@@ -15,9 +15,9 @@ from edge_rul.forecast.estimate import Estimate
 from edge_rul.forecast.population import ServicePrior, normal_points
 from edge_rul.forecast.posterior import Posterior, Readings, infer
 from edge_rul.forecast.regression import despiked
+from edge_rul.forecast.verdict import Doubts
 from edge_rul.forecast.wear import DAYS_PER_YEAR, recent_use
 from edge_rul.history import History
-from firmware_bridge import Status
 
 # Homes, cars and buses stay under the first pace, and test rigs run above the second.
 _SERVICE_CYCLES_PER_DAY, _TEST_CYCLES_PER_DAY = 2.0, 3.0
@@ -278,8 +278,7 @@ class ServiceForecast:
             if cell_shares is not None:
                 lives = np.round(life * self._cell_fractions(eol, cell_shares), 2)
                 estimate = replace(estimate, cell_rul_cycles=tuple(lives.tolist()))
-        backed = estimate.status != Status.OUT_OF_DISTRIBUTION
-        return replace(estimate, coverage=self.prior.coverage if backed else 0.0)
+        return replace(estimate, coverage=self.prior.coverage)
 
 
 def _with_steepest_knee(estimate: Estimate, factor: float) -> Estimate:
@@ -297,6 +296,7 @@ def _with_steepest_knee(estimate: Estimate, factor: float) -> Estimate:
 
 def with_service_life(
     estimate: Estimate,
+    doubts: Doubts,
     prior: ServicePrior,
     history: History,
     eol: float,
@@ -304,7 +304,7 @@ def with_service_life(
     rating_known: bool = True,
     level_std: float | None = None,
     cell_shares: Array | None = None,
-) -> Estimate:
+) -> tuple[Estimate, Doubts]:
     """The network's estimate, with the population's life in its place if the pack is in service.
 
     Args:
@@ -316,11 +316,10 @@ def with_service_life(
     forecast = ServiceForecast.of(prior, history, rating_known)
     shown_soh = estimate.soh
     if forecast is None or shown_soh is None:
-        return estimate
+        return estimate, doubts
     if level_std is not None:
         forecast = forecast.starting_from(shown_soh, level_std)
-    if estimate.status == Status.END_OF_LIFE:
-        if level_std is not None or forecast.weight < 1 or np.median(forecast.posterior.soh) <= eol:
-            return estimate
-        estimate = replace(estimate, status=Status.OK, reason=_LIKELY_AN_ERROR)
-    return forecast.applied_to(estimate, eol, shown_soh, cell_shares)
+    is_one_reading = level_std is None and forecast.weight == 1 and not doubts.unfamiliar
+    if doubts.has_ended and is_one_reading and np.median(forecast.posterior.soh) > eol:
+        doubts = Doubts(note=_LIKELY_AN_ERROR)
+    return forecast.applied_to(estimate, eol, shown_soh, cell_shares), doubts

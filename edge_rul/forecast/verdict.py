@@ -1,113 +1,272 @@
-"""An estimate's status: warming up, at end of life, out of distribution, or ok."""
+"""The one place that sets an estimate's status, its action and their reasons.
 
-from dataclasses import dataclass
+A model gives a `Forecast`: figures, and its own doubts. A pack that is followed by its samples
+adds `Evidence`. `decide` makes the estimate of them, and every page and message only shows it.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from edge_rul.arrays import Array
-from edge_rul.forecast.description import Description
-from edge_rul.forecast.encoding import VIEWS, Encoded
-from edge_rul.forecast.training_range import first_capacity_ah
-from edge_rul.history import MEDIAN_CYCLES, History, running_median
+from edge_rul.forecast.estimate import Action, Estimate
+from edge_rul.health.event import FATAL_KINDS, Event
+from edge_rul.history import History
 from firmware_bridge import Status
 
-_YOUNG_CYCLES, _YOUNG_DAYS = 10, 7
-# Standard deviations of the capacity, as fractions of a new cell's. Up to the first, it is as
-# good as a cycler's. Beyond the second, it says nothing of life.
-_PRECISE_STD, _LARGEST_STD = 0.005, 0.07
-_RECOVERED_RATIO = 1.05  # to the threshold; a cell that is back above it has not ended
-# The first capacity over the training cells'. Within the first range a forecast still means
-# something, and within the second a cell may be a worn one of their type.
-_COMPARABLE_SIZES, _WORN_SIZES = (0.75, 1.33), (0.4, 1.0)
-_LEAST_UNEXPLAINED_RATIO = 0.9  # of the first capacity to the threshold
-_RECENT_ROWS = 2 * MEDIAN_CYCLES
+RANGE_SIGMAS = 1.645  # a range of this many standard deviations each way holds 90%
+# A cell regains capacity at rest. One that is measured every cycle must clear the threshold by
+# this ratio to be sound again.
+RECOVERED_RATIO = 1.05
+_UNMEASURED_DAYS = 120.0  # after so long without a measurement, no life is stated
+_BLIND_DAYS = 7.0  # and after so long with a faulty current, no capacity either
+_ROUGH_STD = 0.05  # a capacity that is known less well than this is worth measuring better
+# Rules of thumb, fitted to no data: half of what a worn-out pack shows.
+_NOTABLE_RESISTANCE_GROWTH, _NOTABLE_SPREAD_V = 1.5, 0.1
+
+_AGEING_EVENTS = ("knee", "self_discharge")  # any other problem may be all that a low SOH shows
 
 
-class Verdict(NamedTuple):
-    status: Status
-    reason: str | None = None
+class Doubts(NamedTuple):
+    """What a model finds in a history. Each text is a reason, in words.
+
+    Attributes:
+        waiting: Too little is known for a forecast.
+        unfamiliar: The cell is unlike those that the model was trained on.
+        has_ended: Its capacity is firmly at or under the threshold.
+        has_number: A life would mean something.
+        note: A remark that changes no status.
+    """
+
+    waiting: str | None = None
+    unfamiliar: str | None = None
+    has_ended: bool = False
     has_number: bool = True
+    note: str | None = None
 
 
 @dataclass(frozen=True)
-class Assessment:
-    """A measured history in the training cells' Ah, with its wear and its encoded level now."""
+class Forecast:
+    """A model's answer. Its `estimate` has figures only, and no status or action yet.
 
-    model: Description
-    known: History
-    wear: Array
-    now: Encoded
+    Attributes:
+        eol: The threshold, as a state of health (SOH).
+        is_rated: SOH is over a known rating, and not just over the first capacity seen.
+    """
 
-    @property
-    def _std_ah(self) -> float:
-        return float(self.now.level_error_ah[0])
+    estimate: Estimate
+    doubts: Doubts
+    eol: float
+    is_rated: bool = True
 
-    @property
-    def is_at_end_of_life(self) -> bool:
-        model, known = self.model, self.known
-        if not known.is_dense or self._std_ah > _PRECISE_STD * model.reference_ah:
-            # A rough capacity must not retire a pack.
-            margin_ah = 0 if VIEWS[self.now.view[0]] == "clean" else self._std_ah
-            return bool(self.now.level_ah[0] + margin_ah <= model.eol_ah)
-        # A trailing median is the centred one of two cycles ago.
-        median_ah = running_median(known.capacity_ah)
-        has_crossed = median_ah[2:].min() <= model.eol_ah
-        return bool(has_crossed and median_ah[-1] <= model.eol_ah * _RECOVERED_RATIO)
 
-    @property
-    def _is_young(self) -> bool:
-        """Too new for its few capacities to have moved."""
-        known = self.known
-        days = 0 if known.age_days is None else known.age_days[-1]
-        is_aged = known.age_cycles[-1] >= _YOUNG_CYCLES or days >= _YOUNG_DAYS
-        return len(known) < MEDIAN_CYCLES and known.is_dated and not is_aged
+@dataclass(frozen=True)
+class Evidence:
+    """What a pack's samples show besides its estimate's figures and events.
 
-    def verdict(self, is_scale_given: bool) -> Verdict:
-        """`is_scale_given` says that the user has stated the rating, or that the cell is used."""
-        if self._is_young:
-            waiting = f"fewer than {MEDIAN_CYCLES} capacities are known"
-            return Verdict(Status.WARMING_UP, waiting, has_number=False)
-        has_ended = self.is_at_end_of_life
-        if wrong_size := self._wrong_size(has_ended, is_scale_given):
-            return wrong_size
-        if self._std_ah > _LARGEST_STD * self.model.reference_ah:
-            waiting = "its capacity is known too roughly yet"
-            return Verdict(Status.WARMING_UP, waiting, has_number=False)
-        if reason := self._drop_past_threshold() if has_ended else self._unfamiliar_ageing():
-            return Verdict(Status.OUT_OF_DISTRIBUTION, reason)
-        if has_ended:
-            return Verdict(Status.END_OF_LIFE, "its capacity has reached the threshold")
-        return Verdict(Status.OK)
+    Attributes:
+        day: Of the last reading, counted from the first.
+        ended_day: Since when the tracker has had firm evidence of the end of life.
+        current_fault: The current's sign or scale has been wrong from the start; the remedy too.
+        is_rating_wrong: The capacity says nothing of health until the rating is checked.
+        is_tracked: The capacity is the tracker's, and not a cycler's own count or a check-up.
+        advice: What would measure the capacity, or measure it better.
+        spread_v: Between its highest and its lowest cell, under load.
+    """
 
-    def _wrong_size(self, has_ended: bool, is_scale_given: bool) -> Verdict | None:
-        model, first_ah = self.model, first_capacity_ah(self.known)
-        size = first_ah / model.reference_ah
-        is_second_hand = has_ended and is_scale_given and _WORN_SIZES[0] < size < _WORN_SIZES[1]
-        reason = model.training_range.unfamiliar_level(self.known, self.wear, self._std_ah)
-        if reason and not is_second_hand:
-            is_comparable = _COMPARABLE_SIZES[0] < size < _COMPARABLE_SIZES[1]
-            return Verdict(Status.OUT_OF_DISTRIBUTION, reason, is_comparable and not has_ended)
-        is_explained = is_scale_given or self.known.is_dated
-        if first_ah < _LEAST_UNEXPLAINED_RATIO * model.eol_ah and not is_explained:
-            reason = (
-                f"its first capacity is {size:.3g} times the training cells': check the units "
-                "and the type of cell, and give --rated-ah"
-            )
-            return Verdict(Status.OUT_OF_DISTRIBUTION, reason, has_number=False)
-        return None
+    day: float = 0.0
+    ended_day: float | None = None
+    current_fault: str | None = None
+    is_rating_wrong: bool = False
+    is_tracked: bool = False
+    advice: str | None = None
+    spread_v: float | None = None
+    has_temperature: bool = True
 
-    def _drop_past_threshold(self) -> str | None:
-        """A cell that fell through the threshold at once has a fault, and has not aged to it."""
-        reason = self.model.training_range.sudden_drop(self.known, self._std_ah, _RECENT_ROWS)
-        before_ah = self.known.capacity_ah[:-_RECENT_ROWS][-MEDIAN_CYCLES:]
-        was_above = len(before_ah) > 0 and np.median(before_ah) > self.model.eol_ah
-        return reason if was_above else None
 
-    def _unfamiliar_ageing(self) -> str | None:
-        usual, known = self.model.training_range, self.known
-        return (
-            usual.sudden_drop(known, self._std_ah)
-            or usual.unfamiliar_fade(known, self.wear, self._std_ah)
-            or (usual.unfamiliar_channel(known) if self.now.has_channels[0] else None)
-        )
+def is_firmly_under(capacity: float, std: float, threshold: float) -> bool:
+    return capacity + RANGE_SIGMAS * std <= threshold
+
+
+def clears(capacity: float, std: float, threshold: float) -> bool:
+    """Whether a measurement takes back an end of life."""
+    return capacity - std > threshold
+
+
+def with_earlier_end(
+    forecast: Forecast, history: History, rating: float, forecast_of: Callable[[History], Forecast]
+) -> Forecast:
+    """Keeps an end of life that an earlier row reached, unless a later row has cleared it.
+
+    Args:
+        history: Measured, with capacities in the unit of `rating`.
+    """
+    if forecast.doubts.has_ended or not forecast.doubts.has_number:
+        return forecast
+    soh, errors = history.capacity_ah / rating, history.capacity_error_ah
+    threshold = forecast.eol * (RECOVERED_RATIO if history.is_dense else 1)
+    for row in reversed(range(len(soh))):
+        std = 0.0 if errors is None else float(np.nan_to_num(errors[row])) / rating
+        if clears(soh[row], std, threshold):
+            break
+        if soh[row] <= forecast.eol and row + 1 < len(soh):
+            earlier = forecast_of(history[: row + 1]).doubts
+            if earlier.has_ended and not earlier.unfamiliar:
+                return replace(forecast, doubts=Doubts(has_ended=True))
+    return forecast
+
+
+def decide(forecast: Forecast, evidence: Evidence | None = None) -> Estimate:
+    evidence = evidence or Evidence()
+    estimate = _with_status(forecast, evidence)
+    action, reasons = _action(estimate, forecast, evidence)
+    return replace(estimate, action=action, action_reasons=reasons)
+
+
+def as_stale(estimate: Estimate, reason: str) -> Estimate:
+    """Says only that the verdict is old. Its figures and its action stay."""
+    return replace(estimate, status=Status.STALE, reason=reason, last_status=estimate.verdict)
+
+
+def unknown(cell: str, reason: str) -> Estimate:
+    """For a pack of which nothing has been read."""
+    return decide(Forecast(Estimate(cell, 0), Doubts(waiting=reason), eol=0.0))
+
+
+def _with_status(forecast: Forecast, evidence: Evidence) -> Estimate:
+    """The first rule that applies."""
+    estimate, doubts = forecast.estimate, forecast.doubts
+    problems = [event for event in estimate.events if event.is_problem]
+    no_health = replace(estimate, capacity_ah=None, capacity_error_ah=None, soh=None)
+
+    if failure := next((event for event in problems if event.kind in FATAL_KINDS), None):
+        what = "it has overheated" if failure.kind == "overheating" else "a cell has failed"
+        return _ended(no_health, what)
+    if evidence.current_fault:
+        return _without_life(no_health, Status.WARMING_UP, evidence.current_fault)
+    if evidence.is_rating_wrong:
+        reason = "its capacity does not fit its rating"
+        return _without_life(replace(estimate, soh=None), Status.OUT_OF_DISTRIBUTION, reason)
+    if any(event.kind == "settings" for event in problems):
+        return _without_life(no_health, Status.WARMING_UP, "a setting does not fit the pack")
+
+    has_ended = evidence.ended_day is not None or (doubts.has_ended and not evidence.is_tracked)
+    for event in problems:
+        if event.kind == "current_sensor" and evidence.day - event.began_days > _BLIND_DAYS:
+            if evidence.ended_day is not None and evidence.ended_day < event.began_days:
+                return _ended(no_health)
+            return _without_life(no_health, Status.WARMING_UP, "its current reading is faulty")
+    if has_ended and not doubts.unfamiliar:
+        return _ended(estimate)
+
+    if doubts.waiting:
+        error_ah, capacity_ah = estimate.capacity_error_ah or 0, estimate.capacity_ah
+        is_rough = capacity_ah is None or error_ah > _ROUGH_STD * capacity_ah
+        reason = _advised(doubts.waiting, evidence.advice if is_rough else None)
+        return _without_life(estimate, Status.WARMING_UP, reason)
+    if estimate.soh is not None and estimate.soh <= forecast.eol:
+        estimate = _with_no_life_left(estimate, is_certain=has_ended)
+    if doubts.unfamiliar:
+        # Calibration says nothing about a cell that is unlike the calibration cells.
+        coverage = None if estimate.coverage is None else 0.0
+        status = Status.OUT_OF_DISTRIBUTION
+        return replace(estimate, status=status, reason=doubts.unfamiliar, coverage=coverage)
+    if evidence.is_tracked and (days := estimate.measured_days_ago or 0) > _UNMEASURED_DAYS:
+        reason = _advised(f"nothing has measured its capacity for {days:.0f} days", evidence.advice)
+        return _without_life(estimate, Status.WARMING_UP, reason)
+    return replace(estimate, status=Status.OK, reason=doubts.note)
+
+
+def _advised(reason: str, advice: str | None) -> str:
+    return f"{reason}: {advice}" if advice else reason
+
+
+def _without_life(estimate: Estimate, status: Status, reason: str) -> Estimate:
+    return replace(estimate.without_life(), status=status, reason=reason)
+
+
+def _with_no_life_left(estimate: Estimate, is_certain: bool) -> Estimate:
+    """Each known life becomes 0. Unless that is certain, the late end of its interval stays."""
+
+    def none_left(life: float | None) -> float | None:
+        return None if life is None else 0.0
+
+    cells = estimate.cell_rul_cycles
+    estimate = replace(
+        estimate,
+        rul_cycles=none_left(estimate.rul_cycles),
+        rul_low_cycles=none_left(estimate.rul_low_cycles),
+        rul_days=none_left(estimate.rul_days),
+        rul_low_days=none_left(estimate.rul_low_days),
+        cell_rul_cycles=cells and tuple(0.0 if life == min(cells) else life for life in cells),
+    )
+    if not is_certain:
+        return estimate
+    return replace(
+        estimate,
+        rul_high_cycles=none_left(estimate.rul_high_cycles),
+        rul_high_days=none_left(estimate.rul_high_days),
+        cell_rul_cycles=cells and (0.0,) * len(cells),
+    )
+
+
+def _ended(estimate: Estimate, reason: str = "its capacity has reached the threshold") -> Estimate:
+    if estimate.rul_cycles is None and estimate.rul_days is None:  # the model gave no number
+        if estimate.age_cycles is not None:
+            estimate = replace(estimate, rul_cycles=0.0, rul_low_cycles=0.0, rul_high_cycles=0.0)
+        if estimate.age_days is not None:
+            estimate = replace(estimate, rul_days=0.0, rul_low_days=0.0, rul_high_days=0.0)
+    estimate = _with_no_life_left(estimate, is_certain=True)
+    return replace(estimate, status=Status.END_OF_LIFE, reason=reason)
+
+
+def _action(
+    estimate: Estimate, forecast: Forecast, evidence: Evidence
+) -> tuple[Action, tuple[str, ...]]:
+    """The reasons are sentences, and those that call for the action come first."""
+    problems = [event for event in estimate.events if event.is_problem]
+    if failures := [event for event in problems if event.kind in FATAL_KINDS]:
+        return "retire", tuple(map(_finding, failures))
+    action, by_capacity = _action_by_capacity(estimate, forecast, problems)
+    signs = [*map(_finding, problems), *_signs_under_load(estimate, evidence)]
+    if action == "keep logging" and signs:
+        return "test", (*signs, by_capacity)
+    return action, (*signs, by_capacity) if estimate.soh is None else (by_capacity, *signs)
+
+
+def _finding(event: Event) -> str:
+    """Its message's first sentence. The remedy follows that."""
+    return event.message.split(". ")[0].rstrip(".") + "."
+
+
+def _action_by_capacity(
+    estimate: Estimate, forecast: Forecast, problems: list[Event]
+) -> tuple[Action, str]:
+    soh, limit = estimate.soh, f"the limit of {forecast.eol:.0%}"
+    has_ended = estimate.status == Status.END_OF_LIFE
+    if soh is None and has_ended:
+        return "retire", f"It was under {limit} when it could last be measured."
+    if soh is None:
+        return "test", "Its health is not known yet."
+    holds = f"It holds about {soh:.0%}"
+    if has_ended and all(event.kind in _AGEING_EVENTS for event in problems):
+        how = "very likely" if soh <= forecast.eol else "and has been measured"
+        return "retire", f"{holds}, {how} under {limit}."
+    if not forecast.is_rated and soh > forecast.eol:  # it may have been worn at its first reading
+        return "test", "Its health cannot be judged without --rated-ah."
+    error_ah, capacity_ah = estimate.capacity_error_ah, estimate.capacity_ah
+    soh_std = soh * error_ah / capacity_ah if error_ah and capacity_ah else 0.0
+    if has_ended or soh - RANGE_SIGMAS * soh_std <= forecast.eol:
+        return "test", f"{holds}, and may be under {limit}."
+    return "keep logging", f"{holds}, very likely over {limit}."
+
+
+def _signs_under_load(estimate: Estimate, evidence: Evidence) -> list[str]:
+    signs = []
+    if (growth := estimate.resistance_growth or 0) >= _NOTABLE_RESISTANCE_GROWTH:
+        cause = "" if evidence.has_temperature else ", unless it is only colder now"
+        signs.append(f"Its resistance has risen by {growth - 1:.0%}{cause}.")
+    if (spread_v := evidence.spread_v or 0) >= _NOTABLE_SPREAD_V:
+        signs.append(f"Under load its cells are {1000 * spread_v:.0f} mV apart.")
+    return signs

@@ -7,11 +7,11 @@ import numpy as np
 from edge_rul.arrays import Array
 from edge_rul.forecast.estimate import Estimate
 from edge_rul.forecast.forecaster import LifeEstimator
+from edge_rul.forecast.verdict import Doubts
 from edge_rul.history import MEDIAN_CYCLES, SIMULATED_PREFIX, History
 from edge_rul.legacy.description import Description
 from edge_rul.legacy.encoding import despiked, smoothed, widening
 from edge_rul.legacy.training_range import start_ah
-from firmware_bridge import Status
 
 _FRESH_ROWS = 30
 _RECOVERED = 1.05
@@ -39,70 +39,60 @@ class Forecaster(LifeEstimator):
     description: Description
     reads_past_shares = True
 
-    def estimate(
+    def _figures(
         self,
         history: History,
-        rated_ah: float | None = None,
-        cell_shares: Array | None = None,
-        *,
-        level: tuple[float, float] | None = None,  # a version 1 network reads only its history
-    ) -> Estimate:
+        rated_ah: float | None,
+        cell_shares: Array | None,
+        level: tuple[float, float] | None,  # a version 1 network reads only its history
+    ) -> tuple[Estimate, Doubts]:
         if not history.has_cycles or history.start.source == "used":
             reason = "this model is of version 1, and needs the age in cycles: train it again"
             cycle = int(history.cycle[-1]) if len(history) else 0
-            return Estimate(history.cell, cycle, Status.OUT_OF_DISTRIBUTION, reason=reason)
+            return Estimate(history.cell, cycle), Doubts(unfamiliar=reason, has_number=False)
         # Its windows need each row to be older than the one before.
         older = np.diff(history.age_cycles, prepend=0) > 0
         history = replace(history, capacity_ah=np.where(older, history.capacity_ah, np.nan))
-        estimate = self._estimate(history, 1.0 if history.is_soh else rated_ah, cell_shares)
+        rated_ah = 1.0 if history.is_soh else rated_ah
+        estimate, doubts = self._estimate(history, rated_ah, cell_shares)
         if history.capacity_error_ah is not None and len(known := history.measured()):
             error_ah = float(np.asarray(known.capacity_error_ah)[-1])
             estimate = replace(estimate, capacity_error_ah=error_ah if error_ah > 0 else None)
-        return _with_days(estimate, history)
+        return _with_days(estimate, history), doubts
 
     def _estimate(
         self, history: History, rated_ah: float | None, cell_shares: Array | None
-    ) -> Estimate:
+    ) -> tuple[Estimate, Doubts]:
         model = self.description
         cycle, age = (history.cycle[-1], history.age_cycles[-1]) if len(history) else (0, 0.0)
-        waiting = f"fewer than {MEDIAN_CYCLES} capacities are known"
+        waiting = Doubts(f"fewer than {MEDIAN_CYCLES} capacities are known", has_number=False)
         result = Estimate(
             history.cell,
             int(cycle),
-            Status.WARMING_UP,
             age_cycles=float(age),
-            reason=waiting,
             simulated=model.simulated or history.cell.startswith(SIMULATED_PREFIX),
         )
         known = history.measured()
         if not len(known):
-            return result
+            return result, waiting
         if rated_ah is None:  # the starter then has only the first capacities to go by
             rated_ah = start_ah(known.capacity_ah) if model.eol_range else model.reference_ah
         series = self._series(known, model.reference_ah / rated_ah)
         soh = float(series[0, -1] / model.reference_ah)
         result = replace(result, capacity_ah=float(known.capacity_ah[-1]), soh=soh)
         if len(known) < MEDIAN_CYCLES:
-            return result
-        status, reason, has_number = self._judge(
-            known.age_cycles, series, rated_ah != model.reference_ah
-        )
-        result = replace(result, status=status, reason=reason)
-        if not has_number:
-            return result
-        if self._has_ended(series[0]):
-            return replace(
-                result,
-                rul_cycles=0.0,
-                rul_low_cycles=0.0,
-                rul_high_cycles=0.0,
-                coverage=self._coverage(status, 0),
-            )
+            return result, waiting
+        doubts = self._doubts(known.age_cycles, series, rated_ah != model.reference_ah)
+        if not doubts.has_number:
+            return result, doubts
+        if doubts.has_ended:
+            result = replace(result, rul_cycles=0.0, rul_low_cycles=0.0, rul_high_cycles=0.0)
+            return replace(result, coverage=model.calibration[0].coverage), doubts
         if cell_shares is not None:
             cells_ah = cell_shares[:, ~np.isnan(history.capacity_ah)] * known.capacity_ah
             cells_ah *= model.reference_ah / rated_ah
             series = np.vstack([series[:1], despiked(cells_ah), series[1:]])
-        return self._forecast(result, known.age_cycles, series)
+        return self._forecast(result, known.age_cycles, series), doubts
 
     def _series(self, history: History, scale: float) -> Array:
         """Smoothed series in the training cells' Ah. Unless all channels are fresh, all are NaN."""
@@ -122,28 +112,20 @@ class Forecaster(LifeEstimator):
         eol_ah = self.description.eol_ah
         return bool(capacity_ah[2:].min() <= eol_ah and capacity_ah[-1] <= eol_ah * _RECOVERED)
 
-    def _judge(
-        self, ages: Array, series: Array, rated_given: bool
-    ) -> tuple[Status, str | None, bool]:
-        """The status, its reason, and whether a number would mean anything."""
+    def _doubts(self, ages: Array, series: Array, rated_given: bool) -> Doubts:
         known, capacity_ah = self.description.training_range, series[0]
         has_ended = self._has_ended(capacity_ah)
         size = start_ah(capacity_ah) / self.description.reference_ah
         second_hand = has_ended and rated_given and size > 0.4
         if (reason := known.unfamiliar_level(capacity_ah)) and not second_hand:
-            return Status.OUT_OF_DISTRIBUTION, reason, 0.75 < size < 1.33 and not has_ended
+            return Doubts(unfamiliar=reason, has_number=0.75 < size < 1.33 and not has_ended)
         if has_ended and (reason := known.sudden_drop(capacity_ah, MEDIAN_CYCLES * 2)):
             if not self._has_ended(capacity_ah[: max(len(capacity_ah) - MEDIAN_CYCLES * 2, 3)]):
-                return Status.OUT_OF_DISTRIBUTION, reason, True
+                return Doubts(unfamiliar=reason, has_ended=True)
         if has_ended:
-            return Status.END_OF_LIFE, "its capacity has reached the threshold", True
+            return Doubts(has_ended=True)
         reason = known.sudden_drop(capacity_ah) or known.unfamiliar_fade(ages, series)
-        return Status.OUT_OF_DISTRIBUTION if reason else Status.OK, reason, True
-
-    def _coverage(self, status: Status, ensemble: int) -> float:
-        # Calibration says nothing about a cell that is unlike the calibration cells.
-        backed = status != Status.OUT_OF_DISTRIBUTION
-        return self.description.calibration[ensemble].coverage if backed else 0.0
+        return Doubts(unfamiliar=reason)
 
     def _forecast(self, result: Estimate, ages: Array, series: Array) -> Estimate:
         model = self.description
@@ -174,6 +156,6 @@ class Forecaster(LifeEstimator):
             rul_cycles=left_cycles(ratios[0]),
             rul_low_cycles=left_cycles(low, -0.5),  # lives are whole cycles
             rul_high_cycles=left_cycles(high, 0.5),
-            coverage=self._coverage(result.status, ensemble),
+            coverage=model.calibration[ensemble].coverage,
             cell_rul_cycles=tuple(map(left_cycles, ratios[1:])) or None,
         )

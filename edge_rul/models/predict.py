@@ -70,7 +70,7 @@ def _estimate_at(
     for record in cell.records:
         if record.cycle <= cycle:
             ledger.add(record)
-    return ledger.estimate()
+    return ledger.estimate(cell.usage if cycle == float("inf") else None)
 
 
 def _chosen(cells: Iterator[Cell], name: str | None) -> Iterator[Cell]:

@@ -19,6 +19,7 @@ from edge_rul.files.folders import Paths
 from edge_rul.files.options import ReadOptions
 from edge_rul.forecast.estimate import Estimate
 from edge_rul.forecast.ledger import Ledger
+from edge_rul.forecast.verdict import as_stale
 from edge_rul.health.event import Event, Moment
 from edge_rul.health.extractor import FeatureExtractor
 from edge_rul.health.records import CycleRecord, PackOptions
@@ -153,11 +154,7 @@ class Monitor:
                 events=(Event.at(_FROM_THE_START, "current_sensor", sentence(fault)),),
                 simulated=estimate.simulated,
             )
-        return (
-            replace(estimate, status=Status.STALE, reason="the source has gone quiet")
-            if self._stale
-            else estimate
-        )
+        return as_stale(estimate, "the source has gone quiet") if self._stale else estimate
 
     def stop(self) -> None:
         """Makes `run` return. Safe from a signal handler or another thread."""
@@ -285,7 +282,7 @@ class Monitor:
         estimates = []
         for record in records:
             self._ledger.add(record)
-            estimates.append(self._ledger.estimate())
+            estimates.append(self._ledger.estimate(self.extractor.usage))
         self._estimate = estimates[-1] if estimates else self._estimate
         report = self._show()
         shown = {"estimate": report.estimate.to_json(), "yardstick": asdict(report.yardstick)}

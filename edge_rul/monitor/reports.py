@@ -53,7 +53,7 @@ def _of_state(folder: Path, given: LifeEstimator | None, pack: PackOptions) -> F
         history = ledger.history().scaled(1 / yardstick.rating_ah)
         report = PackReport(estimate, history, yardstick, ledger.findings, usage, options=pack)
     else:
-        estimate = ledger.estimate()
+        estimate = ledger.estimate(usage)
         estimate = replace(estimate, simulated=estimate.simulated or saved.get("simulated", False))
         report = PackReport.of(model, pack, ledger.history(), estimate, ledger.findings, usage)
     return Followed(report, ledger, stored.records, stored.fit)
@@ -67,7 +67,7 @@ def _of_cell(cell: Cell, model: LifeEstimator) -> Followed:
     ledger = Ledger(cell.name, model, pack)
     for record in cell.records:
         ledger.add(record)
-    history, estimate = ledger.history(), ledger.estimate()
+    history, estimate = ledger.history(), ledger.estimate(cell.usage)
     report = PackReport.of(model, pack, history, estimate, ledger.findings, cell.usage)
     fit = next((record.fit for record in reversed(cell.records) if record.fit), None)
     return Followed(report, ledger, cell.records, fit)

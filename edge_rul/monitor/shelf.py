@@ -11,11 +11,12 @@ import os
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import count
 
 from edge_rul.errors import EdgeRulError
 from edge_rul.forecast.estimate import Estimate
+from edge_rul.forecast.verdict import as_stale, unknown
 from edge_rul.health.records import PackOptions
 from edge_rul.models.predict import ModelLike, life_estimator
 from edge_rul.monitor.monitor import HEARTBEAT_S, STALE_AFTER_S
@@ -24,7 +25,7 @@ from edge_rul.monitor.shelf_link import LinkReader
 from edge_rul.monitor.shelf_packs import OpenPack, ShelfPacks
 from edge_rul.monitor.watchdog import notify
 from edge_rul.report.pack import day_of, published
-from firmware_bridge import Reading, Status, open_sink, open_source
+from firmware_bridge import Reading, open_sink, open_source
 from firmware_bridge.sinks import Sink
 from firmware_bridge.sources import Source
 from firmware_bridge.sources.recording import is_recording
@@ -37,7 +38,7 @@ _SERIAL_WAIT_S = 15.0  # a DroneCAN tag speaks every 10 s
 _PRESENT_S = 5.0  # a pack that has been silent for longer is not the one that a name is meant for
 _OVERLAP_S, _MOVE_WAIT_S = 1.0, 5.0  # to tell a pack that has moved from two with one number
 _FEWEST_READINGS = 3  # fewer between two swaps are a plug making contact
-_NO_PACK = "no pack"
+_NO_PACK, _NONE_CONNECTED = "no pack", "no pack is connected"
 
 
 @dataclass
@@ -152,9 +153,9 @@ class Shelf:
         """The connected pack's. Of several, an unmeasured one's, or else the least healthy."""
         packs = [connection.pack for connection in list(self._connections.values())]
         if not packs:
-            return Estimate(_NO_PACK, 0, Status.STALE, reason="no pack is connected")
+            return as_stale(unknown(_NO_PACK, _NONE_CONNECTED), _NONE_CONNECTED)
         if None in packs:
-            return Estimate(_NO_PACK, 0, Status.WARMING_UP, reason="the pack is not identified yet")
+            return unknown(_NO_PACK, "the pack is not identified yet")
         return min((pack.estimate for pack in packs if pack), key=lambda own: own.soh or 0.0)
 
     def run(self, duration_s: float | None = None) -> list[Estimate]:
@@ -223,8 +224,7 @@ class Shelf:
             silence_s = self._taken_s - connection.heard_s
             if silence_s > longest_s and not self.source.is_replay:
                 if estimate := self._end(connection):
-                    reason = "the pack is disconnected"
-                    self._on_estimate(replace(estimate, status=Status.STALE, reason=reason))
+                    self._on_estimate(as_stale(estimate, "the pack is disconnected"))
 
     def _end(self, connection: _Connection) -> Estimate | None:
         if connection.unfed:

@@ -1,7 +1,7 @@
 """`masked-transfer` in service: SOH from the latest whole cycle, and no remaining life."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,8 @@ import numpy as np
 from edge_rul.arrays import Array
 from edge_rul.forecast.estimate import Estimate
 from edge_rul.forecast.forecaster import Estimator
+from edge_rul.forecast.verdict import Doubts, Forecast, decide, unknown
 from edge_rul.health.cells import Cell
-from firmware_bridge import Status
 
 _STRANGE_SCORE = 2.0  # of a signal's mean over the cycle, in training standard deviations
 
@@ -55,27 +55,24 @@ class SohEstimator(Estimator):
         ]
         number = records[-1].cycle if records else 0
         if not whole:
-            return Estimate(cell.name, number, Status.WARMING_UP, reason="no cycle is complete yet")
+            return replace(unknown(cell.name, "no cycle is complete yet"), cycle=number)
         inputs = model.inputs(profile(whole[-1])[None])
         soh = float(self.run(inputs)[0, 0])
-        status, reason = Status.OK, "this model gives SOH only"
+        eol = model.eol_ah / model.reference_ah
+        doubts = Doubts(has_ended=soh <= eol, note="this model gives SOH only")
         if np.abs(inputs.reshape(-1, 3).mean(axis=0)).max() > _STRANGE_SCORE:
-            status, reason = Status.OUT_OF_DISTRIBUTION, "its cycle is unlike the training cells'"
-        elif soh * model.reference_ah <= model.eol_ah:
-            status = Status.END_OF_LIFE
+            doubts = Doubts(unfamiliar="its cycle is unlike the training cells'")
         error = model.validation.get("held_out_soh_rmse_percent")
-        return Estimate(
+        figures = Estimate(
             cell.name,
             number,
-            status,
-            soh * model.reference_ah,
-            soh,
-            0.0 if status == Status.END_OF_LIFE else None,
+            capacity_ah=soh * model.reference_ah,
+            soh=soh,
             age_cycles=records[-1].age_cycles,
-            reason=reason,
             capacity_error_ah=error and error / 100 * model.reference_ah,
             simulated=model.simulated,
         )
+        return decide(Forecast(figures, doubts, eol))
 
 
 def open_estimator(fields: dict[str, Any], run: Callable[[Array], Array]) -> SohEstimator:
