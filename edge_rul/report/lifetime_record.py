@@ -4,7 +4,8 @@ import math
 from datetime import datetime, timedelta, timezone
 from typing import Any
 
-from edge_rul.health.use.lifetime import COLD_C, DEEP_MARGIN_V, HOT_C, Lifetime
+from edge_rul.health.use.constants import LIFETIME
+from edge_rul.health.use.lifetime import Lifetime
 from edge_rul.report.pack import PackReport, day_of, is_dated
 from edge_rul.report.wording import duration, energy, long_date, number, resistance
 
@@ -79,9 +80,11 @@ def lifetime_json(report: PackReport) -> dict[str, Any] | None:
         "charged_ah": total.charged_ah,
         "discharged_ah": total.discharged_ah,
         "deep_discharges": int(lifetime["deep_discharges"]) if has_limit else None,
-        "deep_discharge_below_v": lifetime["empty_v"] - DEEP_MARGIN_V if has_limit else None,
-        "cold_below_c": COLD_C,
-        "hot_above_c": HOT_C,
+        "deep_discharge_below_v": lifetime["empty_v"] - LIFETIME.deep_margin_v
+        if has_limit
+        else None,
+        "cold_below_c": LIFETIME.cold_c,
+        "hot_above_c": LIFETIME.hot_c,
         **{f"hours_{n}": lifetime[f"{n}_h"] if has_temperature else None for n in _HOURS},
         "equivalent_full_cycles": report.rating_ah and cycled_ah / report.rating_ah,
     }
@@ -148,8 +151,8 @@ def lifetime_lines(report: PackReport) -> list[tuple[str, str]]:
             "Deep discharges",
             f"{deep}, counted when a cell falls under {v['deep_discharge_below_v']:.2f} V",
         ),
-        ("hours_cold", f"Time under {COLD_C:.0f} °C", hours("cold")),
-        ("hours_hot", f"Time over {HOT_C:.0f} °C", hours("hot")),
+        ("hours_cold", f"Time under {LIFETIME.cold_c:.0f} °C", hours("cold")),
+        ("hours_hot", f"Time over {LIFETIME.hot_c:.0f} °C", hours("hot")),
         ("equivalent_full_cycles", "Equivalent full cycles", number(v["equivalent_full_cycles"])),
     )
     unknown = record["unknown"]

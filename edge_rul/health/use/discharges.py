@@ -16,15 +16,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from edge_rul.arrays import Array, pack, unpack
+from edge_rul.health.use.constants import DISCHARGE
 from edge_rul.health.use.lifetime import CURRENT, GAP, HIGHEST_V, LOWEST_V, STEP_AH, TIME, VOLTAGE
 from edge_rul.jit import kernel
 
-KEPT = 20
-_PAUSE_S = 600.0
-_RECHARGED = 0.2  # of the charge drawn; less is regenerative braking
-_LEAST_DRAWN = 0.1  # of the largest discharge kept; less is a check on the ground
-_LEAST_READINGS = 20
-_MOST_SAG_STD = 0.2  # relative
 _TERMS = 6  # 1, q, q², q³, −I and V
 
 _NAMES = "last_s readings drawn_ah returned_ah weight_ah current_sum spread_sum spread_ah".split()
@@ -50,9 +45,9 @@ def _gather(state: Array, moments: Array, block: Array, start: int) -> int:
     """Returns the reading before which a discharge has ended, or else the block's length."""
     s, terms = state[0], np.ones(_TERMS)
     for k in range(start, block.shape[1]):
-        paused = block[GAP, k] > 0 and not 0 <= block[TIME, k] - s.last_s < _PAUSE_S
-        if paused or s.returned_ah > _RECHARGED * s.drawn_ah:
-            if s.readings >= _LEAST_READINGS and s.drawn_ah > 0:
+        paused = block[GAP, k] > 0 and not 0 <= block[TIME, k] - s.last_s < DISCHARGE.pause_s
+        if paused or s.returned_ah > DISCHARGE.recharged * s.drawn_ah:
+            if s.readings >= DISCHARGE.least_readings and s.drawn_ah > 0:
                 return k
             s.readings = s.drawn_ah = s.returned_ah = s.weight_ah = 0
             s.current_sum = s.spread_sum = s.spread_ah = 0
@@ -102,13 +97,13 @@ def _resistance_ohm(moments: Array) -> float:
         return math.nan
     slope = current_voltage / current_current
     residual_var = max(voltage_voltage - slope * current_voltage, 0) / (moments[0, 0] - 5)
-    if math.sqrt(residual_var / current_current) > _MOST_SAG_STD * slope:
+    if math.sqrt(residual_var / current_current) > DISCHARGE.most_sag_std * slope:
         return math.nan
     return float(slope * scale[5] / scale[4])
 
 
 class Discharges:
-    """The latest `KEPT` discharges, in constant memory."""
+    """The latest `DISCHARGE.kept` discharges, in constant memory."""
 
     def __init__(self) -> None:
         self._state, self._moments = np.zeros(1, _STATE), np.zeros((_TERMS, _TERMS))
@@ -123,13 +118,13 @@ class Discharges:
     def latest(self) -> list[Discharge]:
         """Oldest first, and last the one under way."""
         s, found = self._state[0], list(self._ended)
-        if s["readings"] >= _LEAST_READINGS and s["drawn_ah"] > 0:
+        if s["readings"] >= DISCHARGE.least_readings and s["drawn_ah"] > 0:
             current_a = float(s["current_sum"] / s["weight_ah"])
             spread_v = float(s["spread_sum"] / s["spread_ah"]) if s["spread_ah"] else math.nan
             sag_v = current_a * _resistance_ohm(self._moments)
             found.append(Discharge(float(s["drawn_ah"]), current_a, sag_v, spread_v))
-        least_ah = _LEAST_DRAWN * max((own.drawn_ah for own in found), default=0)
-        return [own for own in found if own.drawn_ah >= least_ah][-KEPT:]
+        least_ah = DISCHARGE.least_drawn * max((own.drawn_ah for own in found), default=0)
+        return [own for own in found if own.drawn_ah >= least_ah][-DISCHARGE.kept :]
 
     def typical(self) -> Discharge | None:
         """The median of each figure over the latest discharges."""

@@ -13,20 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from edge_rul.arrays import Array
+from edge_rul.health.use.constants import LIFETIME
 from edge_rul.jit import kernel
 
 # Rows of a block of readings. Those from VOLTAGE on may be left out.
 TIME, CURRENT, STEP_AH, SOC, TEMPERATURE, GAP, VOLTAGE, LOWEST_V, EMPTY_V, HIGHEST_V = range(10)
-
-COLD_C, HOT_C = 0.0, 45.0  # the range in which data sheets commonly allow charging
-DEEP_MARGIN_V, DEEP_S = 0.1, 10.0  # a deep discharge is this far under the limit for this long
-MOST_IMBALANCE = 0.1  # between charge in and out, for the ratio of energies to be an efficiency
-_RECOVERED_V = 0.2  # over the limit, before another deep discharge can count
-_DEAD_SENSOR_V = 0.5
-_CHARGING_FRACTION = 0.01  # of the peak current; less is a sensor's offset
-_LONGEST_PAUSE_S = 365 * 86400.0  # anything longer is a clock that was set
-_RECENT_S = 90 * 86400.0
-_MOST_POINTS = 64
 
 _UNKNOWN_AT_FIRST = ("first_s", "last_s", "last_v", "empty_v", "deep_since_s")
 _TOTALS = ("charged_ah", "discharged_ah", "charged_wh", "discharged_wh")
@@ -43,14 +34,14 @@ _STATE = np.dtype([(name, np.float64) for name in _UNKNOWN_AT_FIRST + _ZERO_AT_F
 def _watch_depth(state: Array, cell_v: float, empty_v: float, may_be_charged: bool) -> None:
     s = state[0]
     s.empty_v = empty_v
-    if cell_v < empty_v - DEEP_MARGIN_V:
+    if cell_v < empty_v - LIFETIME.deep_margin_v:
         if math.isnan(s.deep_since_s):
             s.deep_since_s = s.elapsed_s
-        if s.elapsed_s - s.deep_since_s >= DEEP_S and not s.is_deep:
+        if s.elapsed_s - s.deep_since_s >= LIFETIME.deep_s and not s.is_deep:
             s.deep_discharges, s.is_deep = s.deep_discharges + 1, 1
     else:
         s.deep_since_s = np.nan
-        if may_be_charged and cell_v > empty_v + _RECOVERED_V:
+        if may_be_charged and cell_v > empty_v + LIFETIME.recovered_v:
             s.is_deep = 0
 
 
@@ -60,7 +51,7 @@ def _add(state: Array, block: Array) -> None:
     for k in range(block.shape[1]):
         time_s, current_a, step_ah = block[TIME, k], block[CURRENT, k], block[STEP_AH, k]
         voltage_v, temperature_c = block[VOLTAGE, k], block[TEMPERATURE, k]
-        step_s = time_s - s.last_s if 0 < time_s - s.last_s < _LONGEST_PAUSE_S else 0.0
+        step_s = time_s - s.last_s if 0 < time_s - s.last_s < LIFETIME.longest_pause_s else 0.0
         hours = 0.0 if block[GAP, k] else step_s / 3600
         if math.isnan(s.first_s):
             s.first_s = time_s
@@ -68,9 +59,9 @@ def _add(state: Array, block: Array) -> None:
         s.logged_h += hours
         if abs(current_a) > s.peak_a:
             s.peak_a = abs(current_a)
-        is_charging = current_a > _CHARGING_FRACTION * s.peak_a
+        is_charging = current_a > LIFETIME.charging_fraction * s.peak_a
 
-        if s.elapsed_s - s.marked_s >= _RECENT_S:
+        if s.elapsed_s - s.marked_s >= LIFETIME.recent_s:
             s.marked_s = s.elapsed_s
             s.older_charged_ah, s.older_discharged_ah = s.newer_charged_ah, s.newer_discharged_ah
             s.older_charged_wh, s.older_discharged_wh = s.newer_charged_wh, s.newer_discharged_wh
@@ -90,11 +81,14 @@ def _add(state: Array, block: Array) -> None:
 
         if not math.isnan(temperature_c):
             s.temperature_h += hours
-            s.cold_h += hours * (temperature_c < COLD_C)
-            s.hot_h += hours * (temperature_c > HOT_C)
-            s.charging_cold_h += hours * (is_charging and temperature_c < COLD_C)
-            s.charging_hot_h += hours * (is_charging and temperature_c > HOT_C)
-        if block[LOWEST_V, k] > _DEAD_SENSOR_V and block[EMPTY_V, k] > 0:
+            charging_hours = hours if is_charging else 0.0
+            if temperature_c < LIFETIME.cold_c:
+                s.cold_h += hours
+                s.charging_cold_h += charging_hours
+            elif temperature_c > LIFETIME.hot_c:
+                s.hot_h += hours
+                s.charging_hot_h += charging_hours
+        if block[LOWEST_V, k] > LIFETIME.dead_sensor_v and block[EMPTY_V, k] > 0:
             may_be_charged = is_charging or block[GAP, k] > 0
             _watch_depth(state, block[LOWEST_V, k], block[EMPTY_V, k], may_be_charged)
 
@@ -112,11 +106,37 @@ class Throughput(NamedTuple):
         return abs(self.charged_ah - self.discharged_ah) / larger_ah if larger_ah else 1.0
 
     @property
+    def lacks_discharges(self) -> bool:
+        """Most of them are not in the log, as in a charger's."""
+        return self.discharged_ah < LIFETIME.least_logged * self.charged_ah
+
+    @property
+    def cycled_ah(self) -> float:
+        """In one direction. Where only the charges are logged, the discharges happened too."""
+        return self.charged_ah if self.lacks_discharges else self.discharged_ah
+
+    @property
+    def why_no_efficiency(self) -> str | None:
+        if not (self.charged_wh or self.discharged_wh):
+            return "no energy has gone in or out"
+        if not (self.charged_wh and self.discharged_wh):
+            return f"the readings hold no {'discharge' if self.charged_wh else 'charge'}"
+        if self.imbalance > LIFETIME.most_imbalance:
+            less = "came out than went in"
+            if self.discharged_ah > self.charged_ah:
+                less = "went in than came out"
+            return f"in the readings, {self.imbalance:.0%} less charge {less}"
+        if self.discharged_wh >= self.charged_wh:
+            return (
+                "more energy was counted out than in, so the losses are hidden by the current "
+                "sensor's error, by gaps, or by the charge that it held at first"
+            )
+        return None
+
+    @property
     def efficiency(self) -> float | None:
         """None unless the pack gave back about the charge that it took."""
-        if self.imbalance > MOST_IMBALANCE or not 0 < self.discharged_wh < self.charged_wh:
-            return None
-        return self.discharged_wh / self.charged_wh
+        return None if self.why_no_efficiency else self.discharged_wh / self.charged_wh
 
 
 class Timeline:
@@ -133,7 +153,7 @@ class Timeline:
         if not math.isfinite(day + value):
             return
         self._points.append([float(day), float(value), 1.0])
-        if len(self._points) > _MOST_POINTS:
+        if len(self._points) > LIFETIME.most_points:
             points = np.array(self._points)
             first = int(np.diff(points[:-1, 0]).argmin())  # the newest stays as it is
             pair = points[first : first + 2]

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from edge_rul.arrays import Array, pack, unpack
+from edge_rul.health.use.constants import USAGE
 from edge_rul.health.use.discharges import Discharges
 from edge_rul.health.use.lifetime import (
     CURRENT,
@@ -17,10 +18,8 @@ from edge_rul.health.use.lifetime import (
 )
 from edge_rul.jit import kernel
 
-TEMPERATURE_EDGES_C = np.arange(-20.0, 61.0, 5.0)
+TEMPERATURE_EDGES_C = np.arange(USAGE.coldest_c, USAGE.hottest_c + 1, USAGE.band_c)
 SOC_EDGES = np.linspace(0, 1, 11)
-_MEMORY_DAYS = 365.0
-_LONGEST_STEP_S = 3 * 86400.0  # a parked pack stays as it was, but not for ever
 # Each is a weighted sum with its weight. The last is over the latest discharge alone.
 _TEMPERATURE, _SOC, _CHARGE, _DISCHARGE, _DEPTH, _CYCLE_TEMPERATURE, _CYCLE_CURRENT = range(7)
 
@@ -30,12 +29,14 @@ def _add(sums: Array, last: Array, at_c: Array, at_soc: Array, block: Array) -> 
     for k in range(block.shape[1]):
         time_s, current_a, step_ah = block[TIME, k], block[CURRENT, k], block[STEP_AH, k]
         soc, temperature_c = block[SOC, k], block[TEMPERATURE, k]
-        hours = min(max(time_s - last[0], 0), _LONGEST_STEP_S) / 3600 if last[0] == last[0] else 0
+        step_s = 0.0 if np.isnan(last[0]) else max(time_s - last[0], 0.0)
+        hours = min(step_s, USAGE.longest_step_s) / 3600
         last[0] = time_s
         if not np.isnan(temperature_c):
             sums[_TEMPERATURE, 0] += hours * temperature_c
             sums[_TEMPERATURE, 1] += hours
-            at_c[min(max(int((temperature_c + 20) // 5), 0), len(at_c) - 1)] += hours
+            band = int((temperature_c - USAGE.coldest_c) // USAGE.band_c)
+            at_c[min(max(band, 0), len(at_c) - 1)] += hours
         if not np.isnan(soc):
             sums[_SOC, 0] += hours * soc
             sums[_SOC, 1] += hours
@@ -105,7 +106,7 @@ class Usage:
         self._sums[_CYCLE_TEMPERATURE:] = 0
 
     def age(self, days: float) -> None:
-        self._sums[:_CYCLE_TEMPERATURE] *= np.exp(-days / _MEMORY_DAYS)
+        self._sums[:_CYCLE_TEMPERATURE] *= np.exp(-days / USAGE.memory_days)
 
     def means(self, capacity_ah: float | None) -> dict[str, float]:
         found = {"temperature_c": self._mean(_TEMPERATURE), "mean_soc": self._mean(_SOC)}
