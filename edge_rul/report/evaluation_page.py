@@ -18,7 +18,8 @@ _SHOWN_CELLS = 6
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 64rem; margin: 2rem auto; padding: 0 1rem;
        color: #222; background: #fff; overflow-wrap: anywhere }
-img { max-width: 100% } .scroll { overflow-x: auto }
+img { max-width: 100%; width: 31rem; vertical-align: top } .examples img { width: 21rem }
+ .scroll { overflow-x: auto }
 .note { background: #fff4d6; padding: .4rem .8rem }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; white-space: nowrap }
 th, td { padding: .25rem .8rem; border-bottom: 1px solid #ddd; text-align: right }
@@ -44,13 +45,20 @@ def _image(figure: Any, description: str) -> str:
     return f'<img alt="{escape(description)}" src="data:image/png;base64,{data}">'
 
 
-def _overview(evaluation: Evaluation) -> Any:
-    figure, (scatter, by_stage) = plots.new_figure(1, 2)
+def _against_truth(evaluation: Evaluation) -> Any:
+    """Each plot is an image of its own, so that a phone shows one under the other."""
+    figure, (scatter,) = plots.new_figure(1, 1)
     own = [f for f in evaluation.forecasts if f.method == MODEL]
     true, life, share = np.array([(f.true_cycles, f.life_cycles, f.share) for f in own]).T
     figure.colorbar(scatter.scatter(true, life, c=100 * share, s=12), label="made at % of life")
     scatter.axline((true.mean(), true.mean()), slope=1, color=plots.GREY, lw=1)
     scatter.set(xlabel="true life", ylabel="predicted life")
+    return figure
+
+
+def error_by_stage(evaluation: Evaluation) -> Any:
+    legend_in = 0.2 * ((len(evaluation.scores) + 1) // 2)
+    figure, (by_stage,) = plots.new_figure(1, 1, (5.0, 3.4 + legend_in))
     for row in evaluation.scores:
         chosen = [f for f in evaluation.forecasts if f.method == row["method"]]
         shares = np.unique([f.share for f in chosen])
@@ -65,22 +73,22 @@ def _overview(evaluation: Evaluation) -> Any:
             lw=2.5 if row["method"] == MODEL else 1,
         )
     by_stage.set(xlabel="forecast made at % of life", ylabel="life error, %")
-    by_stage.legend(frameon=False, fontsize=8)
+    figure.legend(loc="outside lower center", ncols=2, frameon=False)
     return figure
 
 
-def _examples(evaluation: Evaluation, errors: dict[str, float]) -> Any:
+def _examples(evaluation: Evaluation, errors: dict[str, float]) -> str:
     ranked = sorted(evaluation.histories, key=lambda history: errors[history.cell])
     picks = np.unique(np.linspace(0, len(ranked) - 1, _SHOWN_CELLS).astype(int))
-    figure, axes = plots.new_figure((len(picks) + 2) // 3, min(len(picks), 3), (3.4, 2.7))
-    for axis, history in zip(axes, (ranked[i] for i in picks), strict=False):
+    images = []
+    for history in (ranked[i] for i in picks):
+        figure, (axis,) = plots.new_figure(1, 1, (3.4, 2.7))
         halfway = history.ages <= max((history.life(evaluation.eol_ah) or 0) / 2, history.ages[1])
         estimate = evaluation.forecaster.estimate(history[halfway], evaluation.rated_ah)
         plots.draw_trajectory(axis, history, estimate, evaluation.eol_ah)
         axis.set_title(plots.plain(history.cell[:40]), fontsize=9)
-    for axis in axes[len(picks) :]:
-        axis.remove()
-    return figure
+        images.append(_image(figure, f"{history.cell}: its capacity, and a forecast with its band"))
+    return f'<div class="examples">{"".join(images)}</div>'
 
 
 def write_report(evaluation: Evaluation, path: str | os.PathLike[str]) -> None:
@@ -142,14 +150,15 @@ def write_report(evaluation: Evaluation, path: str | os.PathLike[str]) -> None:
         _table("methods", ["life error", "all", *STAGES, "moves"], methods),
         "<p>The last column is steadiness: how far the predicted life moves from one forecast to "
         "the next, as a fraction of the true life.</p>",
-        _image(_overview(evaluation), "Predicted against true life, and error by stage of life"),
+        _image(_against_truth(evaluation), "Predicted against true life"),
+        _image(error_by_stage(evaluation), "Each method's error, by stage of life"),
         "<h2>As a device would have seen them</h2>",
         _table("views", ["view", "method", "life error", "covers", "width, of life"], views),
         f"<h2>The {description.calibration[-1].coverage:.0%} interval</h2>",
         _table("interval", ["third of life", "covers", "width, of life"], stages),
         f"<h2>Precision</h2><p id=precision>{escape(precision)}</p>",
         "<h2>Forecasts at half of life, from the best cell to the worst</h2>",
-        _image(_examples(evaluation, errors), "Measured capacity with forecasts and their bands"),
+        _examples(evaluation, errors),
         "<details><summary>Every cell</summary>",
         _table("cells", ["cell", "true life", "life error"], cells),
         "</details></html>",

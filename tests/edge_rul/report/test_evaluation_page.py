@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from playwright.sync_api import sync_playwright
@@ -5,6 +7,7 @@ from playwright.sync_api import sync_playwright
 from edge_rul import History
 from edge_rul.evaluation.curve_fits import CURVE_FITS, constant_fade
 from edge_rul.evaluation.scores import Forecast, score
+from edge_rul.report.evaluation_page import error_by_stage
 from tests.support import fleet_table, program
 
 NAME = "<img src=x onerror=alert({})> $a^$"
@@ -42,6 +45,16 @@ def test_curve_fits_find_a_straight_lines_end(name):
     assert CURVE_FITS[name](ages, 1 - ages / 2000, 0.8) == pytest.approx(400, rel=0.1)
 
 
+def test_the_legend_covers_no_curve():
+    methods = ["model", *(f"a rather long baseline {number}" for number in range(7))]
+    forecasts = [Forecast(m, "a", share, 100, 120) for m in methods for share in (0.1, 0.9)]
+    figure = error_by_stage(SimpleNamespace(forecasts=forecasts, scores=score(forecasts)))
+    figure.draw_without_rendering()
+    legend = figure.legends[0].get_window_extent()
+    assert not legend.overlaps(figure.axes[0].get_tightbbox())
+    assert 0 <= legend.x0 < legend.x1 <= figure.bbox.x1
+
+
 def test_the_report_in_a_real_browser(cli, trained, tmp_path):
     cells = fleet_table(tmp_path / "a.csv", range(200, 204), name=NAME)
     rows = cli("evaluate", trained / "bundle", cells, "--report", "r.html", "--json").rows
@@ -57,10 +70,8 @@ def test_the_report_in_a_real_browser(cli, trained, tmp_path):
             row["method"] for row in rows
         ]
         assert "int8" in page.inner_text("#precision") and "simulated" in page.inner_text("body")
-        assert page.evaluate("[...document.images].map(image => image.naturalWidth > 500)") == [
-            True,
-            True,
-        ]
+        scales = page.evaluate("[...document.images].map(own => own.width / own.naturalWidth)")
+        assert len(scales) == 6 and min(scales) > 0.6  # none is shrunk until it cannot be read
         assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
         page.click("summary")
         assert NAME.format(200) in page.inner_text("#cells")
