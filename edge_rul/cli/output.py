@@ -127,7 +127,8 @@ def _labelled(lines: Iterable[tuple[str, str]]) -> None:
 
 def packs(reports: Sequence["PackReport"], as_json: bool) -> None:
     """Each pack, the worst first. The list of several comes last, so that it stays in view."""
-    from edge_rul.report import shelf, wording
+    from edge_rul.report import shelf
+    from edge_rul.report.description import describe
     from edge_rul.report.json_rows import json_rows
 
     if as_json:
@@ -135,21 +136,13 @@ def packs(reports: Sequence["PackReport"], as_json: bool) -> None:
             emit(row)
         return
     standings = shelf.rank(reports)
-    for report in (standing.report for standing in standings):
-        simulated = " (simulated)" * report.estimate.simulated
-        say(report.estimate.cell + simulated + f", as of {report.day}" * report.is_dated)
-        _labelled(wording.summary(report))
+    described = [describe(standing) for standing in standings]
+    for said in described:
+        badges = ", ".join(badge.text for badge in said.badges)
+        say(f"{said.name}{f' ({badges})' if badges else ''}. {said.as_of}.")
+        _labelled(said.lines())
         say()
     if len(standings) > 1:
-        rows = (
-            (
-                own.estimate.cell,
-                action,
-                wording.health(own),
-                wording.health_range(own),
-                " ".join(why),
-            )
-            for _, own, action, why in standings
-        )
+        rows = ((own.name, own.action, own.health, own.health_range, own.why) for own in described)
         table(("Pack", "What to do", "Health", "Very likely", "Why"), rows)
         say(f"\n{shelf.verdict(standings)}\n{textwrap.fill(shelf.NO_CLEARANCE, 95)}\n")

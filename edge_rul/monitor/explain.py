@@ -9,9 +9,11 @@ from edge_rul.files.options import ReadOptions
 from edge_rul.forecast.estimate import Estimate
 from edge_rul.health.measurement import Explanation, FitTrace
 from edge_rul.health.records import PackOptions
+from edge_rul.health.tracker.capacity_history import measurements_of
 from edge_rul.models.predict import ModelLike
-from edge_rul.monitor.reports import MAX_PACKS, followed_packs, page_path
+from edge_rul.monitor.reports import MAX_PACKS, Followed, followed_packs, page_path
 from edge_rul.report.explain_page import explain_page
+from edge_rul.report.workings import Workings
 from edge_rul.storage import write_file
 
 
@@ -23,6 +25,35 @@ class Explained(NamedTuple):
     fit: FitTrace | None
 
 
+def workings_of(followed: Followed) -> Workings:
+    report, ledger, records, fit = followed
+    if ledger is None:
+        raise EdgeRulError(
+            f"{report.estimate.cell} comes from a table of capacities, so nothing was measured "
+            "here. Give a log of samples, or a monitor's state."
+        )
+    raw = (own for record in records for own in measurements_of(record))
+    middle_days = [(own.began.elapsed_s + own.ended.elapsed_s) / 2 / 86400 for own in raw]
+    return Workings(report, list(ledger.capacity.explain(records)), middle_days, fit)
+
+
+def pack_workings(
+    paths: Paths,
+    out: str | os.PathLike[str] | None,
+    model: ModelLike | None,
+    options: ReadOptions | None,
+    pack: PackOptions | None,
+) -> list[Workings]:
+    path, found = None if out is None else page_path(out), []
+    for followed in followed_packs(paths, model, options, pack):
+        found.append(workings_of(followed))
+        if len(found) > MAX_PACKS:
+            raise EdgeRulError(f"`explain` takes up to {MAX_PACKS} packs. Give fewer files.")
+    if path:
+        write_file(path, explain_page(found).encode(errors="replace"))
+    return found
+
+
 def explain(
     paths: Paths,
     out: str | os.PathLike[str] | None = None,
@@ -32,16 +63,5 @@ def explain(
     pack: PackOptions | None = None,
 ) -> list[Explained]:
     """For each pack in state folders or logs. `out` is a page to write, with the plots."""
-    path, found = None if out is None else page_path(out), []
-    for report, ledger, records, fit in followed_packs(paths, model, options, pack):
-        if ledger is None:
-            raise EdgeRulError(
-                f"{report.estimate.cell} comes from a table of capacities, so nothing was measured "
-                "here. Give a log of samples, or a monitor's state."
-            )
-        found.append(Explained(report.estimate, list(ledger.capacity.explain(records)), fit))
-        if len(found) > MAX_PACKS:
-            raise EdgeRulError(f"`explain` takes up to {MAX_PACKS} packs. Give fewer files.")
-    if path:
-        write_file(path, explain_page(found).encode(errors="replace"))
-    return found
+    found = pack_workings(paths, out, model, options, pack)
+    return [Explained(own.report.estimate, list(own.measurements), own.fit) for own in found]

@@ -16,13 +16,12 @@ from urllib.parse import urlsplit
 from edge_rul.errors import EdgeRulError
 from edge_rul.features.incremental_capacity import IncrementalCapacity
 from edge_rul.report.json_rows import json_rows
-from edge_rul.report.markup import POLICY
+from edge_rul.report.markup import LIVE_POLICY
 from edge_rul.report.metrics import metrics
 from edge_rul.report.now import IcCurve, Now, now_section
 from edge_rul.report.pack import PackReport
-from edge_rul.report.pack_page import NOW_PLACE, listed_page, whole_page
+from edge_rul.report.pack_page import NOW_PLACE, listed_page, starting_page, whole_page
 from edge_rul.samples import Samples
-from firmware_bridge import Status
 from firmware_bridge.url import Url
 
 _log = logging.getLogger(__name__)
@@ -56,7 +55,7 @@ class _Handler(BaseHTTPRequestHandler):
         self.send_response(code)
         self.send_header("Content-Type", kind)
         self.send_header("Content-Length", str(len(body)))
-        self.send_header("Content-Security-Policy", POLICY)
+        self.send_header("Content-Security-Policy", LIVE_POLICY)
         self.send_header("X-Content-Type-Options", "nosniff")
         self.send_header("Cache-Control", "no-store")
         self.end_headers()
@@ -142,33 +141,34 @@ class _Server(socketserver.ThreadingTCPServer):
     def reply(self, path: str) -> Reply:
         """Each is drawn once per estimate, however many ask. Only the latest reading is not."""
         replies = self._replies
+        if not any(list(self.reports.values())):
+            is_page = path == "/" or path.startswith("/pack/")
+            return (503, _HTML, starting_page()) if is_page else (503, _TEXT, "starting\n")
         if path not in replies and (found := self._draw(path)):
             replies[path] = found
         unknown = 404, _TEXT, "Try /, /estimate.json, /healthz or /metrics.\n"
         code, kind, text = replies.get(path, unknown)
         if kind == _HTML and NOW_PLACE in text:
-            owners = [owner for owner, report in list(self.reports.items()) if report]
-            number = int(path.rpartition("/")[2] or 1)
-            text = text.replace(NOW_PLACE, now_section(self.latest.get(owners[number - 1])))
+            shown = [(owner, own) for owner, own in list(self.reports.items()) if own]
+            owner, report = shown[int(path.rpartition("/")[2] or 1) - 1]
+            text = text.replace(NOW_PLACE, now_section(self.latest.get(owner), report))
         return code, kind, text
 
     def _draw(self, path: str) -> Reply | None:
         reports = [report for report in list(self.reports.values()) if report]
-        if not reports:
-            return 503, _TEXT, "starting\n"
         if path == "/":
             return 200, _HTML, whole_page(reports, live=True)
         if path == "/estimate.json":
             rows = json_rows(reports, worst_first=False)
             return 200, "application/json", json.dumps(rows if len(self.reports) > 1 else rows[0])
         if path == "/healthz":
-            quiet = sum(report.estimate.status == Status.STALE for report in reports)
+            quiet = sum(report.is_stale for report in reports)
             return (503, _TEXT, f"{quiet} without readings\n") if quiet else (200, _TEXT, "ok\n")
         if path == "/metrics":
             kind = "text/plain; version=0.0.4; charset=utf-8"
             return 200, kind, metrics([report.estimate for report in reports])
-        pages = {f"/pack/{number}": report for number, report in enumerate(reports, 1)}
-        return (200, _HTML, listed_page(pages[path])) if path in pages else None
+        pages = {f"/pack/{number}": number for number in range(1, len(reports) + 1)}
+        return (200, _HTML, listed_page(reports, pages[path])) if path in pages else None
 
 
 def _address(text: str) -> tuple[str, int]:

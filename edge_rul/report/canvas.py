@@ -1,8 +1,9 @@
 """Charts as inline SVG: a device has no matplotlib, and CSS gives them their colours."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from datetime import date, timedelta
 from html import escape
+from itertools import pairwise
 
 import numpy as np
 
@@ -10,6 +11,16 @@ from edge_rul.arrays import Array
 
 Range = tuple[float, float]
 _TOP, _BOTTOM = 10, 24
+_LETTER_PX, _SPACE_PX = 7.5, 8
+_WIDTHS_PX = (200, 280, 360, 480, 640, 900)  # the style sheet has a rule for each
+
+
+def _needed_px(labels: Sequence[tuple[float, str]]) -> float:
+    """The least width of a chart on which labels at these percents stay apart."""
+    return max(
+        100 * (_LETTER_PX * len(one + other) / 2 + _SPACE_PX) / max(abs(right - left), 0.01)
+        for (left, one), (right, other) in pairwise(labels)
+    )
 
 
 class Canvas:
@@ -38,8 +49,14 @@ class Canvas:
             self.level(value, "grid", f"{value:.6g}{unit}")
 
     def foot(self, labels: Iterable[tuple[float, str]]) -> None:
-        for value, label in labels:
-            self.add("text", "foot", label, x=f"{self.x(value)}%", y=self._height - 6)
+        """On a chart too narrow for all labels, every second is left out, or three of four."""
+        placed = [(float(self.x(value)), label) for value, label in labels]
+        for index, (percent, label) in enumerate(placed):
+            kind = "foot"
+            if index % 4:
+                needed_px = _needed_px(placed if index % 2 else placed[::2])
+                kind += f" from-{next((w for w in _WIDTHS_PX if w >= needed_px), _WIDTHS_PX[-1])}"
+            self.add("text", kind, label, x=f"{percent:.2f}%", y=self._height - 6)
 
     def numbered_foot(self, most: int, form: str = "{:.6g}") -> None:
         self.foot((value, form.format(value)) for value in ticks(*self._x, most))
@@ -110,18 +127,27 @@ def bars(
     values: Array,
     marked: int | None = None,
     least_span: float = 1e-3,
+    *,
+    faulty: Collection[int] = (),
 ) -> str:
-    """From zero, so that small differences look small. `marked` counts from 1.
+    """From zero, so that small differences look small. `marked` and `faulty` count from 1.
 
-    With one more label than values it is a histogram, and the labels stand at its bins' edges.
+    A value that is NaN is drawn as a cross. With one more label than values it is a histogram,
+    and the labels stand at its bins' edges.
     """
+    is_unknown, values = np.isnan(values), np.nan_to_num(values)
     low = min(values.min(), 0)
     canvas = Canvas(120, (0, len(values)), (low, max(values.max(), 0, low + least_span)))
     canvas.grid(4)
     for index, value in enumerate(values):
+        if is_unknown[index]:
+            canvas.add("text", "left-out", "×", x=f"{canvas.x(index + 0.5)}%", y=canvas.y(0) + 3)
+            continue
         top, foot = canvas.y(max(value, 0)), canvas.y(min(value, 0))
         place = {"x": f"{canvas.x(index + 0.1)}%", "width": f"{canvas.x(0.8)}%"}
         kind = "bar marked" if index + 1 == marked else "bar"
+        if index + 1 in faulty:
+            kind = "bar faulty"
         canvas.add("rect", kind, "", **place, y=top, height=round(max(foot - top, 1), 1))
     every = -(-len(values) // 8)
     offset = 0.0 if len(labels) > len(values) else 0.5

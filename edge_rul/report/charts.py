@@ -1,7 +1,10 @@
 """The charts of a pack's health over time. Their x is in days or cycles from the last reading."""
 
+from datetime import datetime, time
+
 import numpy as np
 
+from edge_rul.arrays import Array
 from edge_rul.forecast.trajectory import curves_ahead
 from edge_rul.report.canvas import Canvas, Range, calendar, padded, thinned, ticks
 from edge_rul.report.pack import RANGE_SIGMAS, PackReport
@@ -12,8 +15,11 @@ _LONGEST_DAYS, _MOST_LABELLED_DAYS = 30 * 365, 3 * 365
 
 def _past_labels(report: PackReport, x: Range, most: int) -> list[tuple[float, str]]:
     """Dates or, where the readings have none, days since the first, as events are dated."""
-    if report.is_dated:
-        return calendar(report.day, *x, most)
+    if report.usage and report.is_dated:
+        midnight_s = datetime.combine(report.day, time()).timestamp()
+        today = (report.usage.last_s - midnight_s) / 86400
+        dates = calendar(report.day, x[0] + today, x[1] + today, most)
+        return [(day - today, label) for day, label in dates]
     now = report.elapsed_days
     unit, days = ("year", 365.25) if now > _MOST_LABELLED_DAYS else ("day", 1)
     values = ticks((x[0] + now) / days, (x[1] + now) / days, most)
@@ -42,7 +48,7 @@ def _forecast(report: PackReport, y: Range) -> str:
     if in_days := report.history.age_days is not None:
         lives = estimate.rul_days, estimate.rul_low_days, estimate.rul_high_days
     ruls = [min(life, _LONGEST_DAYS) if in_days else life for life in lives if life is not None]
-    if not (ruls and ruls[2] > 0 and estimate.soh):
+    if not (ruls and ruls[0] > 0 and estimate.soh and 100 * estimate.soh > eol):
         return ""
     truth = report.truth if in_days else None
     canvas = _frame(
@@ -58,19 +64,35 @@ def _forecast(report: PackReport, y: Range) -> str:
     return canvas.figure("The forecast")
 
 
+def dots(report: PackReport) -> Array:
+    """For each measurement: its x, its SOH and that one's standard deviation."""
+    history = report.history
+    if not len(history):
+        return np.empty((0, 3))
+    ages = history.ages if history.age_days is None else history.age_days
+    stds = (
+        np.zeros(len(history)) if history.capacity_error_ah is None else history.capacity_error_ah
+    )
+    rows = np.column_stack([ages - ages[-1], history.capacity_ah, np.nan_to_num(stds)])
+    rows = rows[~np.isnan(history.capacity_ah)]
+    if not report.points:
+        return rows
+    # A row is dated when its cycle closed, which may be days after its measurement. So only the
+    # rows of a table of check-ups, from before the first reading, are drawn.
+    rating_ah, now = report.yardstick.rating_ah, report.elapsed_days
+    own = [(p.day - now, p.capacity_ah / rating_ah, p.std_ah / rating_ah) for p in report.points]
+    return np.vstack([rows[rows[:, 0] <= -report.findings.now.elapsed_s / 86400], own])
+
+
 def health(report: PackReport) -> tuple[str, str]:
     """The history and the forecast. Each has its own time axis, so neither squeezes the other."""
-    history, estimate = report.history, report.estimate
-    rows = np.flatnonzero(~np.isnan(history.capacity_ah))
-    if not len(rows):
+    estimate = report.estimate
+    if not len(found := dots(report)):
         return "", ""
-    rows = rows[thinned(len(rows), _MAX_POINTS)]
-    ages = history.ages if history.age_days is None else history.age_days
-    xs, soh = ages[rows] - ages[-1], 100 * history.capacity_ah[rows]
-    errors = np.zeros(len(rows))
-    if history.capacity_error_ah is not None:
-        errors = 100 * RANGE_SIGMAS * np.nan_to_num(history.capacity_error_ah[rows])
+    xs, soh, errors = (found[thinned(len(found), _MAX_POINTS)] * [1, 100, 100 * RANGE_SIGMAS]).T
     now = [100 * value for value in report.soh_range or ()]
+    if not now:  # the last measurement's range is all that is known
+        now = [soh[-1] - errors[-1], soh[-1] + errors[-1]]
     y = padded([100, 100 * report.yardstick.eol - 2, *now, *(soh - 1), *(soh + 1)], 10)
     flags = [-report.days_since(event) for event in estimate.events]
     canvas = _frame(report, padded([*xs, *flags, 0], 2), y, is_past=True)

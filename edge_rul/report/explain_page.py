@@ -1,59 +1,54 @@
 """The page of `edge-rul explain`: every measurement of a pack, and its latest circuit fit."""
 
 from collections.abc import Sequence
-from datetime import datetime
 from html import escape
-from typing import NamedTuple
 
 import numpy as np
 
-from edge_rul.forecast.estimate import Estimate
-from edge_rul.health.measurement import Explanation, FitTrace
+from edge_rul.health.measurement import FitTrace
 from edge_rul.report.canvas import Canvas, padded, thinned
 from edge_rul.report.markup import document, note, section, table, tags
-from edge_rul.report.wording import number, sentence, source_name
+from edge_rul.report.workings import (
+    MEASUREMENTS_HEADER,
+    SUM_HEADER,
+    TERMS,
+    Workings,
+    measurement_row,
+)
 
 MOST_ROWS = 2000
 _MOST_POINTS = 700
-_HEADER = ("Time", "Source", "Capacity, Ah", "± Ah", "Less its bias, Ah", "Used")
 
 
-class _Explained(NamedTuple):
-    """One pack's part of the page. The measurements are in the order of time."""
-
-    estimate: Estimate
-    measurements: Sequence[Explanation]
-    fit: FitTrace | None
-
-
-def _overview(pack: _Explained) -> str:
-    estimate, used = pack.estimate, sum(own.used for own in pack.measurements)
-    text = f"{used} of {len(pack.measurements)} attempts to measure the capacity were used."
-    if estimate.capacity_ah:
-        error_ah = estimate.capacity_error_ah
-        error = f", with a standard deviation of {number(error_ah, 2)} Ah" if error_ah else ""
-        text += f" Together they give {number(estimate.capacity_ah, 4)} Ah now{error}."
-    if estimate.simulated:
-        text += " The pack is simulated."
-    return tags("p", [text])
-
-
-def _measurements_chart(pack: _Explained) -> str:
-    known = [(own, own.capacity_ah) for own in pack.measurements if own.capacity_ah]
+def _measurements_chart(pack: Workings) -> str:
+    report, estimate = pack.report, pack.report.estimate
+    dated = zip(pack.middle_days, pack.measurements, strict=True)
+    known = [(day, own.capacity_ah, own) for day, own in dated if own.capacity_ah]
     if not known:
         return ""
     known = [known[index] for index in thinned(len(known), _MOST_POINTS)]
-    values_ah = [capacity_ah for _, capacity_ah in known]
+    tracked = [(own.day, own.tracked_ah) for own in report.points]
+    now = [(report.elapsed_days, estimate.capacity_ah)] if estimate.capacity_ah else []
+    days, values_ah = np.array([own[:2] for own in known] + tracked + now).T
     y = padded(values_ah, 0.15 * float(np.median(values_ah)), 0.15)
-    canvas = Canvas(220, padded([own.day for own, _ in known], 1), y)
+    canvas = Canvas(220, padded(days, 1), y)
     canvas.grid(5)
     canvas.numbered_foot(6)
-    for own, capacity_ah in known:
+    for number, event in enumerate(estimate.events, 1):
+        if days.min() <= event.began_days <= days.max():
+            canvas.flag(event.began_days, str(number))
+    for day, capacity_ah, own in known:
         kind = "point" if own.used else "unused"
-        canvas.point(own.day, capacity_ah, kind, own.capacity_error_ah or 0, 3)
-    return canvas.figure("Capacity in Ah, by days since the first reading") + note(
-        "Filled dots were used, and rings were not. A bar is one standard deviation each way."
-    )
+        canvas.point(day, capacity_ah, kind, own.capacity_error_ah or 0, 3)
+    text = "Filled dots were used, and rings were not. A bar is one standard deviation each way."
+    if now and tracked:
+        for line, kind in ((tracked, "line thin"), ([tracked[-1], *now], "line thin dashed")):
+            canvas.path([day for day, _ in line], [own_ah for _, own_ah in line], kind)
+        text += " The line is the tracked capacity, dashed where it is extrapolated."
+    if now:
+        canvas.point(*now[0], "estimate", estimate.capacity_error_ah or 0, 4.5)
+        text += " The large dot is the result."
+    return canvas.figure("Capacity in Ah, by days since the first reading") + note(text)
 
 
 def _fit_charts(fit: FitTrace | None) -> str:
@@ -92,28 +87,21 @@ def _fit_charts(fit: FitTrace | None) -> str:
     )
 
 
-def _cells(own: Explanation) -> str:
-    when = f"day {own.day:.1f}"
-    if own.time:
-        when = f"{datetime.fromisoformat(own.time).astimezone():%Y-%m-%d %H:%M}"
-    figures = (own.capacity_ah, 4), (own.capacity_error_ah, 2), (own.corrected_ah, 4)
-    texts = ["–" if value is None else number(value, digits) for value, digits in figures]
-    used = "Yes" if own.used else f"No. {sentence(own.reason) if own.reason else ''}"
-    return tags("td", [when, source_name(own.source), *texts, used])
-
-
-def _article(pack: _Explained) -> str:
-    latest = list(pack.measurements)[::-1][:MOST_ROWS]
-    text = (
-        "The ± is one standard deviation. A source's bias is what it reads too high or too "
-        "low every time, as found by comparing it with the other sources."
-    )
+def _article(pack: Workings) -> str:
+    latest, sums = list(pack.measurements)[::-1][:MOST_ROWS], pack.sum_rows()
+    listed = summed = ""
+    if latest:
+        rows = (tags("td", measurement_row(own)) for own in latest)
+        listed = note(TERMS) + table(MEASUREMENTS_HEADER, rows, "wrap measurements")
     if len(latest) < len(pack.measurements):
-        text += f" These are the latest {MOST_ROWS}; `edge-rul explain --json` gives them all."
-    listed = table(_HEADER, map(_cells, latest), "measurements") + note(text) if latest else ""
+        listed += note(f"These are the latest {MOST_ROWS}; `edge-rul explain --json` has them all.")
+    if sums:
+        summed = table(SUM_HEADER, (tags("td", own) for own in sums), "sum")
+    events = (f"{number}. {text}" for number, text in enumerate(pack.events(), 1))
     return (
-        f"<article><h1>{escape(pack.estimate.cell)}: how its capacity was found</h1>"
-        + _overview(pack)
+        f"<article><h1>{escape(pack.report.estimate.cell)}: how its capacity was found</h1>"
+        + tags("p", [pack.conclusion(), *events])
+        + section("How it adds up", summed)
         + section("The measurements", _measurements_chart(pack))
         + section("The latest circuit fit", _fit_charts(pack.fit))
         + section("Each measurement, latest first", listed)
@@ -121,6 +109,6 @@ def _article(pack: _Explained) -> str:
     )
 
 
-def explain_page(packs: Sequence[tuple[Estimate, Sequence[Explanation], FitTrace | None]]) -> str:
-    title = packs[0][0].cell if len(packs) == 1 else f"{len(packs)} packs"
-    return document(title, "".join(_article(_Explained(*pack)) for pack in packs))
+def explain_page(packs: Sequence[Workings]) -> str:
+    title = packs[0].report.estimate.cell if len(packs) == 1 else f"{len(packs)} packs"
+    return document(title, "".join(map(_article, packs)))

@@ -11,20 +11,6 @@ from edge_rul.report.wording import duration, energy, long_date, number, resista
 
 _HOURS = ("cold", "hot", "charging_cold", "charging_hot")
 _LEAST_LEAK_PER_DAY = 0.0002  # smaller figures are noise
-_NO_TEMPERATURE = "the readings have no temperature"
-_WHY_UNKNOWN = {
-    "capacity_ah": "the readings do not show it well enough yet",
-    "power_capability": "it needs the resistance over about six weeks",
-    "round_trip_efficiency": "the readings do not show as much charge coming out as going in",
-    "recent_round_trip_efficiency": "the recent readings do not show as much going out as in",
-    "self_discharge_per_day": "it needs each cell's voltage, over some weeks",
-    "resistance_ohm": "it needs steps of the current, logged at least once a minute",
-    "manufactured": "a pack's readings do not tell it",
-    "in_service_since": "it needs --age-days, and readings with dates",
-    "equivalent_full_cycles": "it needs --rated-ah",
-    "deep_discharges": "it needs the cells' empty voltage, from --empty-v or --chemistry",
-    **{f"hours_{name}": _NO_TEMPERATURE for name in _HOURS},
-}
 
 
 def _lifetime(report: PackReport) -> Lifetime | None:
@@ -42,6 +28,49 @@ def _in_service_since(report: PackReport) -> str | None:
     return str(report.day - timedelta(min(age_days, 36500)))
 
 
+def _why_no_capacity(report: PackReport) -> str:
+    if report.has_failed:
+        return "the pack has failed"
+    if any(event.kind in ("current_sensor", "settings") for event in report.problems):
+        return "a faulty reading or setting hides it"
+    return "the readings do not show it well enough yet"
+
+
+def _why_no_resistance(report: PackReport, lifetime: Lifetime) -> str:
+    if any(event.kind == "current_sensor" for event in report.problems):
+        return "the current reading is faulty"
+    if lifetime.resistance_ohm.points:
+        return "it has not been measured since the pack was changed"
+    return "it needs more sudden steps of the current, logged at least once a minute"
+
+
+def _why_unknown(report: PackReport, lifetime: Lifetime) -> dict[str, str | None]:
+    """For each item, the reason that holds if it is not known."""
+    count, recent = len(report.resistances_ohm), lifetime.recent.why_no_efficiency
+    in_service = "the readings have no dates"
+    if report.options.age_days is None:
+        in_service = "it needs --age-days" + (
+            "" if report.is_dated else ", and readings with dates"
+        )
+    deep = "it needs one cell's voltage and its limit, from --chemistry and --series-cells"
+    if lifetime.total.lacks_discharges:
+        deep = "most of its discharges are not in the readings"
+    return {
+        "capacity_ah": _why_no_capacity(report),
+        "power_capability": "it needs more measurements of the resistance, some days apart, and "
+        f"has {count or 'none'}",
+        "round_trip_efficiency": lifetime.total.why_no_efficiency,
+        "recent_round_trip_efficiency": recent and f"in recent months, {recent}",
+        "self_discharge_per_day": "it needs close comparisons of the cells' voltages, over weeks",
+        "resistance_ohm": _why_no_resistance(report, lifetime),
+        "manufactured": "a pack's readings do not tell it",
+        "in_service_since": in_service,
+        "equivalent_full_cycles": "it needs --rated-ah",
+        "deep_discharges": deep,
+        **{f"hours_{name}": "the readings have no temperature" for name in _HOURS},
+    }
+
+
 def _rounded(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_rounded(own) for own in value]
@@ -52,13 +81,11 @@ def lifetime_json(report: PackReport) -> dict[str, Any] | None:
     """What cannot be known is None, and has its reason under `unknown`."""
     if (lifetime := _lifetime(report)) is None:
         return None
-    total, first_s, growth = lifetime.total, lifetime["first_s"], report.resistance_growth
+    total, first_s, growth = lifetime.total, lifetime["first_s"], report.estimate.resistance_growth
     since = datetime.fromtimestamp(round(first_s), timezone.utc) if is_dated(first_s) else None
     has_limit, has_temperature = lifetime["empty_v"] > 0, lifetime["temperature_h"] > 0
-    # Where only the charges or only the discharges are logged, the other half happened too.
-    cycled_ah = (
-        total.charged_ah if total.discharged_ah < total.charged_ah / 2 else total.discharged_ah
-    )
+    deep = int(lifetime["deep_discharges"])
+    is_depth_known = has_limit and (deep or not total.lacks_discharges)
     record = {
         "since": since and since.isoformat(),
         "since_first_reading": not lifetime.began_late,
@@ -71,7 +98,7 @@ def lifetime_json(report: PackReport) -> dict[str, Any] | None:
         "recent_round_trip_efficiency": lifetime.recent.efficiency,
         "self_discharge_per_day": report.findings.self_discharge_per_day,
         "self_discharge_history": lifetime.self_discharge.points,
-        "resistance_ohm": report.estimate.resistance_ohm,
+        "resistance_ohm": report.resistance_ohm,
         "resistance_history": lifetime.resistance_ohm.points,
         "manufactured": None,
         "in_service_since": _in_service_since(report),
@@ -79,22 +106,17 @@ def lifetime_json(report: PackReport) -> dict[str, Any] | None:
         "discharged_kwh": total.discharged_wh / 1000,
         "charged_ah": total.charged_ah,
         "discharged_ah": total.discharged_ah,
-        "deep_discharges": int(lifetime["deep_discharges"]) if has_limit else None,
+        "deep_discharges": deep if is_depth_known else None,
         "deep_discharge_below_v": lifetime["empty_v"] - LIFETIME.deep_margin_v
         if has_limit
         else None,
         "cold_below_c": LIFETIME.cold_c,
         "hot_above_c": LIFETIME.hot_c,
         **{f"hours_{n}": lifetime[f"{n}_h"] if has_temperature else None for n in _HOURS},
-        "equivalent_full_cycles": report.rating_ah and cycled_ah / report.rating_ah,
+        "equivalent_full_cycles": report.rating_ah and total.cycled_ah / report.rating_ah,
     }
-    unknown = {name: why for name, why in _WHY_UNKNOWN.items() if record[name] is None}
-    if "in_service_since" in unknown and report.options.age_days is not None:
-        unknown["in_service_since"] = "the readings have no dates"
-    if "capacity_ah" in unknown and report.problems:
-        unknown["capacity_ah"] = "a faulty reading or setting hides it"
-    if "resistance_ohm" in unknown and any(e.kind == "current_sensor" for e in report.problems):
-        unknown["resistance_ohm"] = "the current reading is faulty"
+    reasons = _why_unknown(report, lifetime)
+    unknown = {name: why for name, why in reasons.items() if record[name] is None}
     return {**{name: _rounded(value) for name, value in record.items()}, "unknown": unknown}
 
 
@@ -124,6 +146,10 @@ def lifetime_lines(report: PackReport) -> list[tuple[str, str]]:
     if rate < _LEAST_LEAK_PER_DAY:
         leak = f"No cell loses {_LEAST_LEAK_PER_DAY:.2%} a day more than the others"
     deep = f"{v['deep_discharges'] or 'None'}"
+    if lifetime.total.lacks_discharges:
+        deep = f"At least {deep}"
+    counted = "in" if lifetime.total.lacks_discharges else "out"
+    cycles = f"{number(v['equivalent_full_cycles'])}, as the charge {counted} over the rating"
     lines = (
         ("capacity_ah", "Remaining capacity", f"{number(v['capacity_ah'])} Ah"),
         (
@@ -153,13 +179,17 @@ def lifetime_lines(report: PackReport) -> list[tuple[str, str]]:
         ),
         ("hours_cold", f"Time under {LIFETIME.cold_c:.0f} °C", hours("cold")),
         ("hours_hot", f"Time over {LIFETIME.hot_c:.0f} °C", hours("hot")),
-        ("equivalent_full_cycles", "Equivalent full cycles", number(v["equivalent_full_cycles"])),
+        ("equivalent_full_cycles", "Equivalent full cycles", cycles),
     )
     unknown = record["unknown"]
-    return [
-        (label, f"Not known: {unknown[name]}" if name in unknown else text)
+    shown = {
+        label: f"Not known: {unknown[name]}" if name in unknown else text
         for name, label, text in lines
-    ]
+    }
+    if any(event.kind == "self_discharge" for event in report.problems):
+        if rate < _LEAST_LEAK_PER_DAY:  # it was found another way than by comparing the cells
+            shown["Self-discharge"] = "A leak was found, as its event says"
+    return list(shown.items())
 
 
 def lifetime_scope(report: PackReport) -> str:

@@ -1,12 +1,14 @@
-"""The parts that every page is made of. Pages have no script, and load nothing from elsewhere."""
+"""The parts that every page is made of. They load nothing, and only a live one has a script."""
 
 from collections.abc import Iterable, Sequence
 from functools import cache
 from html import escape
 from pathlib import Path
 
+from edge_rul.report import refresh
+
 POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
-REFRESH_S = 5
+LIVE_POLICY = f"{POLICY}; {refresh.PERMISSIONS}"
 
 
 def tags(tag: str, texts: Iterable[str]) -> str:
@@ -36,7 +38,10 @@ def facts(pairs: Iterable[tuple[str, str]]) -> str:
 
 
 def table(header: Sequence[str], rows: Iterable[str], kind: str = "") -> str:
-    """`rows` are markup. A table that is wider than a phone scrolls by itself."""
+    """`rows` are markup. A table that is wider than a phone scrolls by itself.
+
+    One of the kind `wrap` does not: there, its last column gets a line of its own.
+    """
     head = f"<tr>{tags('th', header)}</tr>" if header else ""
     body = "".join(f"<tr>{cells}</tr>" for cells in rows)
     return f'<div class="scroll"><table class="{kind}">{head}{body}</table></div>'
@@ -48,13 +53,16 @@ def _style() -> str:
 
 
 def document(title: str, body: str, live: bool = False) -> str:
-    refresh = f'<meta http-equiv="refresh" content="{REFRESH_S}">' * live
+    policy, head, banner, script = POLICY, "", "", ""
+    if live:
+        policy, banner, script = LIVE_POLICY, refresh.LOST, f"<script>{refresh.SCRIPT}</script>"
+        head = f'<noscript><meta http-equiv="refresh" content="{refresh.REFRESH_S}"></noscript>'
     return (
         '<!doctype html><html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">{refresh}'
+        f'<meta http-equiv="Content-Security-Policy" content="{policy}">{head}'
         f'<link rel="icon" href="data:,"><title>{escape(title)}: battery health</title>'
-        f"<style>{_style()}</style></head><body><main>{body}</main>"
+        f"<style>{_style()}</style></head><body>{banner}<main>{body}</main>"
         "<footer>An estimate by edge-rul from the pack's own readings. "
-        "It is not a capacity test, and says nothing about safety.</footer></body></html>"
+        f"It is not a capacity test, and no proof of safety.</footer>{script}</body></html>"
     )

@@ -1,6 +1,7 @@
 """A live pack as it is at this moment, for the top of its page."""
 
 import time
+from collections.abc import Collection
 from datetime import datetime
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from edge_rul.arrays import Array
 from edge_rul.features.incremental_capacity import IncrementalCapacity
 from edge_rul.report import markup
 from edge_rul.report.canvas import Canvas, bars, padded
-from edge_rul.report.pack import is_dated
+from edge_rul.report.pack import PackReport, is_dated
 from edge_rul.report.wording import duration
 from edge_rul.samples import Samples
 
@@ -64,22 +65,30 @@ def now_facts(now: Now) -> list[tuple[str, str]]:
     ]
 
 
-def _cells(samples: Samples) -> tuple[str, str]:
+def _cells(samples: Samples, left_out: Collection[int], faulty: Collection[int]) -> tuple[str, str]:
     """A chart, and the voltages as text."""
-    if samples.cell_voltages_v is None or np.isnan(cells_v := samples.cell_voltages_v[-1]).all():
+    if samples.cell_voltages_v is None:
         return "", ""
+    read_v, listed = samples.cell_voltages_v[-1], ""
+    numbers = range(1, len(read_v) + 1)
+    cells_v = np.where(np.isin(numbers, list(left_out)), np.nan, read_v)
+    if np.isnan(cells_v).all():
+        return "", ""
+    if len(cells_v) <= _LISTED_CELLS:
+        shown = ("no reading" if np.isnan(v) else f"{v:.3f} V" for v in read_v)
+        listed = markup.facts(
+            (f"Cell {n}, left out" if n in left_out else f"Cell {n}", own)
+            for n, own in enumerate(shown, 1)
+        )
+    if len(cells_v) == 1:
+        return "", listed
     text = (
         f"Cell {np.nanargmin(cells_v) + 1} is the lowest, at {np.nanmin(cells_v):.3f} V, and cell "
         f"{np.nanargmax(cells_v) + 1} the highest, at {np.nanmax(cells_v):.3f} V."
     )
-    listed = markup.tags("p", [text] * (len(cells_v) > 1))
-    if len(cells_v) <= _LISTED_CELLS:
-        shown = ("no reading" if np.isnan(v) else f"{v:.3f} V" for v in cells_v)
-        listed += markup.facts((f"Cell {n}", own) for n, own in enumerate(shown, 1))
-    numbers = [str(number + 1) for number in range(len(cells_v))]
-    offsets_mv = np.nan_to_num(1000 * (cells_v - np.nanmedian(cells_v)))
-    chart = bars("Each cell's voltage less the median, mV", numbers, offsets_mv, least_span=10)
-    return chart * (len(cells_v) > 1), listed
+    title, offsets_mv = "Each cell's voltage less the median, mV", cells_v - np.nanmedian(cells_v)
+    chart = bars(title, list(map(str, numbers)), 1000 * offsets_mv, least_span=10, faulty=faulty)
+    return chart, markup.tags("p", [text]) + listed
 
 
 def _curve(curve: IcCurve | None) -> str:
@@ -92,10 +101,12 @@ def _curve(curve: IcCurve | None) -> str:
     return canvas.figure(f"Incremental capacity (IC) of cell {curve.cell}'s latest charge, Ah/V")
 
 
-def now_section(now: Now | None) -> str:
+def now_section(now: Now | None, report: PackReport) -> str:
     if now is None:
         return markup.section("Now", markup.note("No reading has arrived yet."))
-    chart, cells = _cells(now.samples)
+    chart, cells = _cells(now.samples, report.left_out_cells, report.faulty_cells)
     waiting = "" if now.curve else "The incremental capacity (IC) curve appears during a charge."
     figures = markup.row([chart, _curve(now.curve)])
-    return markup.section("Now", markup.facts(now_facts(now)), cells, figures, markup.note(waiting))
+    title, kind = ("The last reading", "quiet") if report.is_stale else ("Now", "now")
+    readings = f'<div class="{kind}">{markup.facts(now_facts(now))}{cells}</div>'
+    return markup.section(title, readings, figures, markup.note(waiting))

@@ -3,21 +3,21 @@
 import time
 from dataclasses import dataclass, field
 from datetime import date, datetime, timedelta
-from statistics import median
 from typing import Any
 
 from edge_rul.forecast.estimate import Estimate
 from edge_rul.forecast.forecaster import LifeEstimator
-from edge_rul.health.event import Event
+from edge_rul.forecast.verdict import RANGE_SIGMAS as RANGE_SIGMAS
+from edge_rul.health.event import FATAL_KINDS, Event
 from edge_rul.health.records import Findings, PackOptions
+from edge_rul.health.tracker.capacity_history import TrackedPoint
 from edge_rul.health.use.usage import Usage
 from edge_rul.history import History, chemistry_of
 from edge_rul.samples import DATED_S
+from firmware_bridge import Status
 
-RANGE_SIGMAS = 1.645  # a range of this many standard deviations each way holds 90%
 _FURTHEST_DAYS = 100 * 365
 _NOMINAL_V = {"lfp": 3.2, "nmc": 3.65, "nca": 3.6, "lco": 3.7, "lmo": 3.75, "lto": 2.3}
-_TREND_POINTS = 3  # at either end of the resistance's timeline
 
 
 def is_dated(time_s: float) -> bool:
@@ -73,7 +73,12 @@ class Yardstick:
 
 @dataclass(frozen=True)
 class PackReport:
-    """`history` is in state of health (SOH): capacity as a fraction of the rating."""
+    """The facts of a pack. `description.describe` puts them into words.
+
+    Attributes:
+        history: In state of health (SOH): capacity as a fraction of the rating.
+        points: The tracker's measurements, in Ah. Without them, the history's rows stand for them.
+    """
 
     estimate: Estimate
     history: History
@@ -82,6 +87,7 @@ class PackReport:
     usage: Usage | None = None
     truth: Truth | None = None
     options: PackOptions = field(default_factory=PackOptions)
+    points: tuple[TrackedPoint, ...] = ()
 
     @classmethod
     def of(
@@ -92,6 +98,7 @@ class PackReport:
         estimate: Estimate,
         findings: Findings | None = None,
         usage: Usage | None = None,
+        points: tuple[TrackedPoint, ...] = (),
     ) -> "PackReport":
         facts, history = model.description, model.in_own_units(history, pack.rated_ah)
         is_rated = bool(pack.rated_ah or history.is_soh or not model.reads_shares)
@@ -99,7 +106,7 @@ class PackReport:
         eol = facts.eol_ah / facts.reference_ah
         yardstick = Yardstick(rating_ah, eol, is_rated, bool(facts.eol_range))
         history = history.scaled(1 / rating_ah)
-        return cls(estimate, history, yardstick, findings or Findings(), usage, options=pack)
+        return cls(estimate, history, yardstick, findings or Findings(), usage, None, pack, points)
 
     @property
     def day(self) -> date:
@@ -131,6 +138,24 @@ class PackReport:
         return [event for event in self.estimate.events if event.is_problem]
 
     @property
+    def has_failed(self) -> bool:
+        return any(event.kind in FATAL_KINDS for event in self.problems)
+
+    @property
+    def is_stale(self) -> bool:
+        return self.estimate.status == Status.STALE
+
+    @property
+    def left_out_cells(self) -> set[int]:
+        """Those whose voltage is misread, so that nothing is known of them."""
+        misread = (own for own in self.problems if own.kind == "cell_sensor")
+        return {cell for own in misread for cell in (own.cell, own.other_cell) if cell}
+
+    @property
+    def faulty_cells(self) -> set[int]:
+        return {own.cell for own in self.problems if own.cell} - self.left_out_cells
+
+    @property
     def steps(self) -> list[Event]:
         return [event for event in self.estimate.events if event.kind == "capacity_step"]
 
@@ -139,11 +164,6 @@ class PackReport:
         """Its cells were replaced, so that its age is less than the time that it was followed."""
         age_days = self.estimate.age_days
         return bool(self.steps) and age_days is not None and age_days < self.elapsed_days - 1
-
-    @property
-    def is_health_in_question(self) -> bool:
-        """A faulty sensor, a wrong setting or a switched-off string may be all that it shows."""
-        return any(event.kind not in ("knee", "self_discharge") for event in self.problems)
 
     @property
     def rating_ah(self) -> float | None:
@@ -201,15 +221,17 @@ class PackReport:
         return max(soh - RANGE_SIGMAS * self.soh_error, 0), soh + RANGE_SIGMAS * self.soh_error
 
     @property
-    def resistance_growth(self) -> float | None:
-        """The latest resistance over the first of the present cells, each a median of three."""
+    def resistances_ohm(self) -> list[float]:
+        """Those of the present cells, the oldest first."""
         points = self.usage.lifetime.resistance_ohm.points if self.usage else []
         repairs = (event for event in self.steps if not event.is_problem)
         since_day = max((event.began_days for event in repairs), default=-1.0)
-        ohms = [ohm for day, ohm in points if day > since_day]
-        if len(ohms) < 2 * _TREND_POINTS:
-            return None
-        return median(ohms[-_TREND_POINTS:]) / median(ohms[:_TREND_POINTS])
+        return [ohm for day, ohm in points if day > since_day]
+
+    @property
+    def resistance_ohm(self) -> float | None:
+        """The latest that was measured. The estimate has none while the current is steady."""
+        return self.estimate.resistance_ohm or next(reversed(self.resistances_ohm), None)
 
     @property
     def has_temperature(self) -> bool:

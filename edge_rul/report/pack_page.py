@@ -1,18 +1,17 @@
-"""The owner's page, of one pack or of several."""
+"""The owner's page, of one pack or of several. Its words are the description's."""
 
 from collections.abc import Sequence
-from datetime import datetime, timedelta
+from datetime import timedelta
 from html import escape
 
 import numpy as np
 
 from edge_rul.health.use.usage import SOC_EDGES, TEMPERATURE_EDGES_C
-from edge_rul.report import charts, shelf, wording
+from edge_rul.report import charts, shelf, use_wording, wording
 from edge_rul.report.canvas import bars
-from edge_rul.report.lifetime_record import lifetime_lines, lifetime_scope
+from edge_rul.report.description import PackDescription, describe
 from edge_rul.report.markup import bullets, document, facts, note, row, section, table, tags
 from edge_rul.report.pack import PackReport
-from firmware_bridge import Status
 
 NOW_PLACE = "<!--now-->"  # where a live page gets its latest reading; users' text cannot hold it
 _ANNEX = (
@@ -21,34 +20,38 @@ _ANNEX = (
 )
 
 
-def _badges(report: PackReport) -> str:
-    status, count = report.estimate.status, len(report.problems)
-    badges = [("problem", f"{count} problem{'s' * (count > 1)}")] * bool(count)
-    if not (count and status == Status.OK):
-        badges.append((status.value, wording.STATUS_WORDS[status]))
-    badges += [("simulated", "simulated")] * report.estimate.simulated
-    return " ".join(f'<span class="badge {kind}">{words}</span>' for kind, words in badges)
+def _badge(kind: str, text: str) -> str:
+    return f'<span class="badge {kind}">{text}</span>'
 
 
-def _events(report: PackReport) -> str:
+def _card(kind: str, title: str, figure: str, *parts: str) -> str:
+    return f'<div class="card {kind}"><h2>{title}</h2><b>{escape(figure)}</b>{"".join(parts)}</div>'
+
+
+def _action(said: PackDescription) -> str:
+    banner = f'<p class="banner"><b>Out of date.</b> {escape(said.notice)}</p>'
+    step = f'<p class="step"><strong>Next:</strong> {escape(said.next_step)}</p>'
+    kind, figure = f"action {said.action.split()[0]}", said.action.capitalize()
+    card = _card(kind, "What to do", figure, tags("p", [said.why]), step)
+    return banner + card if said.notice else card
+
+
+def _events(said: PackDescription) -> str:
     return "".join(
         f'<p class="event{" problem" * event.is_problem}">'
-        f"<b>{number}. {escape(wording.event_heading(report, event))}</b> "
-        f"{escape(event.message)}</p>"
-        for number, event in enumerate(report.estimate.events, 1)
+        f"<b>{number}. {escape(event.heading)}</b> {escape(event.message)}</p>"
+        for number, event in enumerate(said.events, 1)
     )
 
 
-def _opening(report: PackReport) -> str:
-    cards = (
-        ("Health", wording.health(report), wording.health_detail(report)),
-        ("End of life", wording.time_left(report), wording.time_left_detail(report)),
-    )
+def _opening(report: PackReport, said: PackDescription) -> str:
     shown = [
-        f'<div class="card"><h2>{title}</h2><b>{escape(figure)}</b><p>{escape(detail)}</p></div>'
-        for title, figure, detail in cards
+        _card("health", "Health", said.health, tags("p", [said.health_detail])),
+        _card("life", "End of life", said.end_of_life, tags("p", [said.end_of_life_detail])),
     ]
-    text = f'<p class="trust"><b>How far to trust it.</b> {escape(wording.trust(report))}</p>'
+    text = ""
+    if said.trust:
+        text = f'<p class="trust"><b>How far to trust it.</b> {escape(said.trust)}</p>'
     if truth := report.truth:
         end = report.day + timedelta(truth.left_days)
         text += (
@@ -62,9 +65,8 @@ def _health(report: PackReport) -> str:
     history, forecast = charts.health(report)
     if not history:
         return ""
-    errors = report.history.capacity_error_ah
     text = "Small dots are measurements"
-    text += ", with their likely ranges. " if errors is not None and (errors > 0).any() else ". "
+    text += ", with their likely ranges. " if charts.dots(report)[:, 2].any() else ". "
     text += "The large dot is the health now. " * (report.estimate.soh is not None)
     text += "Numbered lines mark the events above. " * bool(report.estimate.events)
     text += "The dashed line is the end of life."
@@ -74,26 +76,31 @@ def _health(report: PackReport) -> str:
     return section(f"Health over {axis}", row([history, forecast]), note(text))
 
 
-def _cells(report: PackReport) -> str:
+def _cells(report: PackReport, said: PackDescription) -> str:
     found = report.findings
     kinds = (
         ("Capacity above the weakest, %", found.cell_shares, 1, 100, found.weakest_cell),
         ("Each cell's resistance, mΩ", found.cell_resistances_ohm, 0, 1000, found.resistive_cell),
         ("Charge above the median, %", found.cell_imbalances, 0, 100, found.unbalanced_cell),
     )
-    figures = []
+    figures, left_out, faulty = [], report.left_out_cells, report.faulty_cells
     for title, values, zero, scale, marked in kinds:
         if values and len(values) > 1:
-            numbers = [str(number + 1) for number in range(len(values))]
-            shown = np.nan_to_num(scale * (np.array(values, float) - zero))
-            figures.append(bars(title, numbers, shown, marked, 2 if scale == 100 else 1e-3))
-    lines = wording.cell_findings(report)
-    if not (lines or any(event.cell for event in report.problems)):
-        lines = ["No cell clearly stands out from the others."]
-    return section("Its cells", row(figures), tags("p", lines)) if figures else ""
+            numbers = range(1, len(values) + 1)
+            shown = scale * (np.array(values, float) - zero)
+            shown[np.isin(numbers, list(left_out))] = np.nan
+            labels, least_span = list(map(str, numbers)), 2 if scale == 100 else 1e-3
+            figures.append(bars(title, labels, shown, marked, least_span, faulty=faulty))
+    keys = (
+        ("bar marked", "An orange bar stands out."),
+        ("bar faulty", "A red bar is a faulty cell."),
+        ("left-out", "A cross is a cell that is left out."),
+    )
+    key = " ".join(text for kind, text in keys if f'class="{kind}"' in "".join(figures))
+    return section("Its cells", tags("p", said.cells), row(figures), note(key))
 
 
-def _use(report: PackReport) -> str:
+def _use(report: PackReport, said: PackDescription) -> str:
     figures = []
     if usage := report.usage:
         kinds = (
@@ -109,13 +116,11 @@ def _use(report: PackReport) -> str:
             for name, hours, edges, unit in kinds
             if hours.any()
         ]
-    load = [(f"{name} in a discharge", text) for name, text in wording.load_facts(report).items()]
-    advice = tags("p", wording.storage_advice(report))
-    return section("How it is used", facts(wording.use_facts(report) + load), row(figures), advice)
+    return section("How it is used", facts(said.use.items()), row(figures))
 
 
-def _lifetime(report: PackReport) -> str:
-    if not (report.usage and (lines := lifetime_lines(report))):
+def _lifetime(report: PackReport, said: PackDescription) -> str:
+    if not (report.usage and said.lifetime):
         return ""
     lifetime = report.usage.lifetime
     figures = [
@@ -124,29 +129,27 @@ def _lifetime(report: PackReport) -> str:
             report, "Self-discharge, % a day", lifetime.self_discharge.points, 100, 0.1
         ),
     ]
-    rows = (tags("th", [label]) + tags("td", [text]) for label, text in lines)
-    scope = note(f"{lifetime_scope(report)} {_ANNEX}")
+    rows = (tags("th", [label]) + tags("td", [text]) for label, text in said.lifetime.items())
+    scope = note(f"{said.lifetime_scope} {_ANNEX}")
     return section("Lifetime record", table((), rows, "record"), row(figures), scope)
 
 
-def _article(report: PackReport, number: int, live: bool = False) -> str:
-    when = f"Made on {wording.long_date(report.day)}"
-    if report.usage and report.is_dated:
-        last = datetime.fromtimestamp(report.usage.last_s).astimezone()
-        when = f"As of {wording.long_date(report.day)}, {last:%H:%M %Z}"
+def _article(standing: shelf.Standing, live: bool = False) -> str:
+    report, said = standing.report, describe(standing)
+    badges = " ".join(_badge(*badge) for badge in said.badges)
     return (
-        f'<article id="pack-{number}"><header><h1>{escape(report.estimate.cell)}</h1>'
-        f"<p>{_badges(report)} {escape(wording.nameplate(report))}. {when}.</p></header>"
-        + _events(report)
-        + _opening(report)
+        f"<header><h1>{escape(said.name)}</h1>"
+        f"<p>{badges} {escape(said.nameplate)}. {said.as_of}.</p></header>"
+        + _action(said)
+        + _events(said)
+        + _opening(report, said)
         + NOW_PLACE * live
         + _health(report)
-        + _cells(report)
-        + _use(report)
-        + _lifetime(report)
-        + section("What it is based on", bullets(wording.basis(report)))
-        + section("What would help most", tags("p", [wording.next_step(report)]))
-        + "</article>"
+        + section("What ages it", tags("p", said.ageing))
+        + _cells(report, said)
+        + _use(report, said)
+        + _lifetime(report, said)
+        + section("What it is based on", bullets(said.basis))
     )
 
 
@@ -158,7 +161,7 @@ def _side_by_side(reports: Sequence[PackReport]) -> str:
             "Capacity": f"{wording.number(report.capacity_ah)} Ah" if report.capacity_ah else "",
             "End of life": wording.time_left(report),
             "Pack's resistance": wording.resistance(report),
-            **wording.load_facts(report),
+            **use_wording.load_facts(report),
         }
         for report in reports
     ]
@@ -168,37 +171,67 @@ def _side_by_side(reports: Sequence[PackReport]) -> str:
     return section("Side by side", table(header, cells), note(text * ("Charge drawn" in header)))
 
 
-def _list(reports: Sequence[PackReport], link: str) -> str:
-    standings, rows = shelf.rank(reports), []
-    for number, report, action, reasons in standings:
-        likely = wording.health_range(report)
-        rows.append(
-            f'<td><a href="{link}{number}">{escape(report.estimate.cell)}</a></td>'
-            f'<td><span class="badge {action.split()[0]}">{action}</span></td>'
-            f"<td>{wording.health(report)}<br><small>{likely}</small></td>"
-            f"<td>{escape(' '.join(reasons))}"
-            f"{' (Simulated.)' * report.estimate.simulated}"
-            f"{' Its figures are out of date.' * (report.estimate.status == Status.STALE)}</td>"
-        )
+def listed(standing: shelf.Standing, href: str) -> str:
+    """The cells of its row in a list."""
+    said = describe(standing)
+    marks = [_badge(*own) for own in said.badges if own.kind in ("stale", "simulated")]
     return (
-        f"<h1>{len(reports)} packs, worst first</h1>"
-        f"<p><b>{escape(shelf.verdict(standings))}</b></p>{note(shelf.NO_CLEARANCE)}"
-        + table(["Pack", "What to do", "Health", "Why"], rows)
-        + _side_by_side([standing.report for standing in standings])
+        f'<td><a href="{escape(href)}">{escape(said.name)}</a></td>'
+        f"<td>{_badge(said.action.split()[0], said.action)}</td>"
+        f"<td>{said.health} <small>{said.health_range}</small></td>"
+        f"<td>{' '.join([escape(said.why), *marks])}</td>"
     )
 
 
-def whole_page(reports: Sequence[PackReport], live: bool = False) -> str:
-    """One pack, or the list of several: followed by them all, or live, linked to each."""
+def _list(standings: Sequence[shelf.Standing], link: str, more: str) -> str:
+    banner = ""
+    if stale := [own.report.estimate.cell for own in standings if own.report.is_stale]:
+        names = "all packs" if len(stale) == len(standings) else escape(", ".join(stale))
+        banner = f'<p class="banner"><b>Out of date.</b> No readings arrive from {names}.</p>'
+    rows = (listed(standing, f"{link}{standing.number}") for standing in standings)
+    return (
+        f'<div class="list"><h1>{len(standings)} packs, worst first</h1>{banner}'
+        f"<p><b>{escape(shelf.verdict(standings))}</b></p>{note(shelf.NO_CLEARANCE)}"
+        + table(["Pack", "What to do", "Health", "Why"], rows, "wrap packs")
+        + more
+        + _side_by_side([standing.report for standing in standings])
+        + "</div>"
+    )
+
+
+def _back(link: str) -> str:
+    return f'<p class="back"><a href="{escape(link)}">All packs</a></p>'
+
+
+def whole_page(reports: Sequence[PackReport], live: bool = False, more: str = "") -> str:
+    """One pack, or the list of several. A screen shows only the pack whose link was followed.
+
+    `more` is markup to put under the list.
+    """
+    standings = shelf.rank(reports)
     if len(reports) == 1:
-        return document(reports[0].estimate.cell, _article(reports[0], 1, live), live)
-    body = _list(reports, "pack/" if live else "#pack-")
+        body = f"<article>{_article(standings[0], live)}</article>"
+        return document(reports[0].estimate.cell, body, live)
+    body = _list(standings, "pack/" if live else "#pack-", more)
     if not live:
-        body += "".join(_article(report, number) for number, report in enumerate(reports, 1))
+        body += "".join(
+            f'<article id="pack-{own.number}" class="listed">{_back("#")}{_article(own)}</article>'
+            for own in standings
+        )
     return document(f"{len(reports)} packs", body, live)
 
 
-def listed_page(report: PackReport) -> str:
-    """One pack of a live list."""
-    back = '<p><a href="../">All packs</a></p>'
-    return document(report.estimate.cell, back + _article(report, 1, live=True), live=True)
+def own_page(standing: shelf.Standing, back_href: str, live: bool = False) -> str:
+    """One pack of a list that is on another page."""
+    body = f"<article>{_back(back_href)}{_article(standing, live)}</article>"
+    return document(standing.report.estimate.cell, body, live)
+
+
+def listed_page(reports: Sequence[PackReport], number: int) -> str:
+    """One pack of a live list, counted from 1."""
+    standing = shelf.standing(number, reports[number - 1], shelf.usual_resistance(reports))
+    return own_page(standing, "../", live=True)
+
+
+def starting_page() -> str:
+    return document("Starting", tags("h1", ["The monitor is starting"]), live=True)

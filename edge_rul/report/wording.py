@@ -1,12 +1,11 @@
-"""A pack's report in an owner's words. The page and the terminal say the same."""
+"""A pack's report in an owner's words. `description` gathers them."""
 
 from datetime import date, datetime
-from typing import NamedTuple
 
 import numpy as np
 
 from edge_rul.forecast.estimate import span_in_words
-from edge_rul.health.event import Event
+from edge_rul.health.event import FATAL_KINDS, Event
 from edge_rul.health.measurement import (
     CIRCUIT_FIT,
     DEVICE,
@@ -15,27 +14,10 @@ from edge_rul.health.measurement import (
     GAUGE,
     IC_CURVE,
 )
-from edge_rul.report.pack import PackReport, end_dates
+from edge_rul.report.pack import RANGE_SIGMAS, PackReport, end_dates
 from firmware_bridge import Status
 
-
-class StorageTest(NamedTuple):
-    """Percent of capacity lost in a first year of storage: half full at 25 °C, or otherwise."""
-
-    mild: float
-    at_40_c: float
-    full: float
-    credit: str
-
-
-STORAGE_TESTS = {
-    "lfp": StorageTest(2.9, 5.5, 7.4, "Naumann et al. 2018"),
-    "nmc": StorageTest(7.0, 10.2, 9.5, "Luh and Blank 2024"),
-}
-_WARM_C, _FULL_SOC = 30, 0.8
-_ROUGH_SOH, _FAIR_SOH = 0.03, 0.015  # standard deviations at which a capacity test is advised
-_VERY_ROUGH_SOH = 0.04  # more than unknown voltage limits can explain
-_RECENT_DAYS = 14
+RECENT_DAYS = 14  # an older measurement is worth pointing out
 _GAUGES = {
     "counts": "The BMS's own charge gauge does not follow the true capacity, so it is not used.",
     "learns": "The BMS's own charge gauge agrees with the voltage, so it is used too.",
@@ -75,6 +57,8 @@ EVENT_TITLES = {
     "current_sensor": "A faulty current reading",
     "cell_sensor": "A faulty reading of a cell's voltage",
     "settings": "A setting that does not fit the pack",
+    "overheating": "Overheating",
+    "cell_failure": "A failed cell",
 }
 STATUS_WORDS = {
     Status.OK: "ok",
@@ -107,17 +91,63 @@ def long_date(day: date) -> str:
     return f"{day.day} {day:%B %Y}"
 
 
+def local_time(iso: str) -> str:
+    return f"{datetime.fromisoformat(iso).astimezone():%Y-%m-%d %H:%M %Z}"
+
+
 def duration(days: float) -> str:
     if days >= 2:
         return span_in_words(days)
     return f"{24 * days:.0f} hours" if days >= 1 / 12 else f"{1440 * days:.0f} minutes"
 
 
+def as_of(report: PackReport) -> str:
+    if not (report.usage and report.is_dated):
+        return f"Made on {long_date(report.day)}"
+    last = datetime.fromtimestamp(report.usage.last_s).astimezone()
+    return f"As of {long_date(report.day)}, {last:%H:%M %Z}"
+
+
+def notice(report: PackReport) -> str:
+    if not report.is_stale:
+        return ""
+    return (
+        f"{sentence(report.estimate.reason or 'no readings arrive')} This is the verdict of its "
+        "last reading. Check the monitor, its cable and the BMS."
+    )
+
+
 def health(report: PackReport) -> str:
     if (soh := report.estimate.soh) is not None:
         return f"{soh:.0%}" if report.yardstick.is_rated else f"{soh:.0%} of the first measured"
+    if report.has_failed:
+        return "Failed"
     was_tried = report.capacity_ah or report.estimate.measured_days_ago is not None
     return "Not known" if report.problems or was_tried else "Not measured yet"
+
+
+def why_no_health(report: PackReport) -> str:
+    kinds = {event.kind for event in report.problems}
+    if report.has_failed:
+        return "What it held before it failed no longer counts."
+    if "settings" in kinds:
+        return "Its health cannot be told while a setting does not fit the pack."
+    if "current_sensor" in kinds:
+        return "Its health cannot be told while its current reading is faulty."
+    last_step_day = max((event.began_days for event in report.steps), default=-1.0)
+    if not report.points:
+        if len(report.history.measured()):
+            return "What was measured is too rough to tell its health."
+        return "No measurement of its capacity has succeeded."
+    if (latest := report.points[-1]).day < last_step_day:
+        return "It has not been measured since it was changed."
+    low, high = (max(latest.capacity_ah + k * RANGE_SIGMAS * latest.std_ah, 0) for k in (-1, 1))
+    if (report.estimate.measured_days_ago or 0) > RECENT_DAYS:
+        return "What was measured is too rough or too old to tell its health now."
+    return (
+        f"Its latest measurement allows anything from {number(low, 2)} to {number(high, 2)} Ah, "
+        "which is too rough to state."
+    )
 
 
 def health_range(report: PackReport) -> str:
@@ -127,7 +157,9 @@ def health_range(report: PackReport) -> str:
 
 
 def health_detail(report: PackReport) -> str:
-    parts = []
+    if report.has_failed:
+        return why_no_health(report)
+    parts = [why_no_health(report)] if report.estimate.soh is None else []
     if likely := health_range(report):
         parts.append(f"It is very likely between {likely.replace(' to ', ' and ')}.")
     if report.capacity_ah and report.estimate.soh is None:
@@ -140,8 +172,10 @@ def health_detail(report: PackReport) -> str:
         parts.append(f"It holds {number(report.capacity_ah)} Ah{kwh} of {base}.")
     if reported_ah := report.estimate.reported_capacity_ah:
         parts.append(f"The device's own figure is {number(reported_ah)} Ah.")
-    if (report.estimate.measured_days_ago or 0) > _RECENT_DAYS:
+    if (report.estimate.measured_days_ago or 0) > RECENT_DAYS:
         parts.append(_last_measured(report))
+        if report.points and report.estimate.soh is not None:
+            parts.append("Its fade since then is extrapolated.")
     return " ".join([*parts, f"Its life is taken to end at {report.yardstick.eol:.0%}."])
 
 
@@ -182,68 +216,95 @@ def event_heading(report: PackReport, event: Event) -> str:
         when = long_date(datetime.fromisoformat(event.began).astimezone().date())
     # A sensor fails at a known moment. The others are dated from measurements days apart.
     about = "about " * (event.kind in ("knee", "self_discharge", "capacity_step"))
-    word = "on" if event.kind == "capacity_step" else "from"
-    return f"{EVENT_TITLES.get(event.kind, event.kind)}, {word} {about}{when}."
+    word = "on" if event.kind in ("capacity_step", *FATAL_KINDS) else "from"
+    title = EVENT_TITLES.get(event.kind, event.kind)
+    if event.kind == "self_discharge" and not event.cell:
+        title = "A loss of charge"
+    return f"{title}, {word} {about}{when}."
+
+
+def _is_spent(report: PackReport) -> bool:
+    """The best guess is that no life is left, though the evidence is not firm."""
+    estimate = report.estimate
+    return _has_forecast(report) and not (estimate.rul_days or estimate.rul_cycles)
 
 
 def time_left(report: PackReport) -> str:
     estimate = report.estimate
     _, first, last = end_dates(estimate, report.day).values()
-    if estimate.status == Status.END_OF_LIFE:
-        return "Check the problem first" if report.is_health_in_question else "Reached"
+    if estimate.verdict == Status.END_OF_LIFE:
+        return "Reached" if estimate.action == "retire" else "Check the problem first"
+    if _is_spent(report):
+        return "Probably reached"
     if first and last:
-        return f"{first:%b %Y} to {last:%b %Y}"
+        return " to ".join(dict.fromkeys(f"{day:%b %Y}" for day in (first, last)))
     if estimate.rul_cycles is not None:
         return f"In {estimate.rul_low_cycles:.0f} to {estimate.rul_high_cycles:.0f} cycles"
     return "Not known yet"
 
 
-def time_left_detail(report: PackReport) -> str:
+def _best_guess(report: PackReport) -> str:
     estimate = report.estimate
-    if estimate.status == Status.END_OF_LIFE:
-        holds = f"It holds {report.yardstick.eol:.0%} or less"
-        if report.is_health_in_question:
-            return f"{holds} as it is now, but its cells may not be to blame."
-        return f"{holds}. It may still be of use for a time."
-    may_be_over = (report.soh_range or (1, 1))[0] <= report.yardstick.eol
-    caveat = " The range of its health allows that it is there already." * may_be_over
-    if likely := end_dates(estimate, report.day)["eol_date"]:
+    likely, _, last = end_dates(estimate, report.day).values()
+    if _is_spent(report):
+        latest = ""
+        if last and estimate.rul_high_days:
+            latest = f" It may yet last until {last:%B %Y}."
+        elif estimate.rul_high_cycles:
+            latest = f" It may yet last {estimate.rul_high_cycles:.0f} full cycles."
+        return f"Best guess: no life is left, but the evidence is not firm.{latest}"
+    guess = f"{estimate.rul_cycles or 0:.0f} full cycles. Its history has no dates"
+    if likely:
         cycles = f" or {estimate.rul_cycles:.0f} full cycles" if estimate.rul_cycles else ""
-        span = span_in_words(estimate.rul_days or 0)
-        guess = f"{likely:%B %Y}, after {span}{cycles}"
-        return f"Best guess: {guess}, if it is used as it is now.{caveat}"
-    if estimate.rul_cycles is not None:
-        return (
-            f"Best guess: {estimate.rul_cycles:.0f} full cycles. Its history has no dates.{caveat}"
-        )
-    return "There is not enough to base a forecast on."
+        span = duration(estimate.rul_days or 0)
+        guess = f"{likely:%B %Y}, after {span}{cycles}, if it is used as it is now"
+    if (report.soh_range or (1, 1))[0] <= report.yardstick.eol:
+        guess += ". The range of its health allows that it is there already"
+    return f"Best guess: {guess}."
+
+
+def time_left_detail(report: PackReport) -> str:
+    estimate, limit = report.estimate, f"{report.yardstick.eol:.0%}"
+    if report.has_failed:
+        return "A failure ends its life, whatever its capacity."
+    if estimate.verdict == Status.END_OF_LIFE:
+        if estimate.action != "retire":
+            return f"It measured {limit} or less, but its cells may not be to blame."
+        return f"It has been measured at {limit} or less. It may still be of use for a time."
+    return _best_guess(report) if _has_forecast(report) else _why_no_forecast(report)
 
 
 def _has_forecast(report: PackReport) -> bool:
     return report.estimate.rul_days is not None or report.estimate.rul_cycles is not None
 
 
+def _reason(report: PackReport) -> str:
+    """A stale estimate's reason is the notice's."""
+    return sentence(reason) if (reason := report.estimate.reason) and not report.is_stale else ""
+
+
+def _why_no_forecast(report: PackReport) -> str:
+    if report.estimate.soh is None:
+        return "A forecast needs its health."
+    reason, advice = _reason(report), report.findings.advice
+    return reason.replace(f": {advice}", "") or "There is not enough to base a forecast on."
+
+
 def trust(report: PackReport) -> str:
+    """How far to trust the forecast, if there is one."""
     estimate = report.estimate
-    reason = sentence(estimate.reason) if estimate.reason else ""
-    if estimate.status == Status.OK:
-        held = f"The range for the end of life is meant to be right for {estimate.coverage:.0%} of"
-        if report.yardstick.is_starter:
-            return (
-                f"{held} packs. It rests on tests of other types of cell, and no real pack has "
-                "been followed to its end to check it, so take it as a rough guide."
-            )
-        return f"{held} cells like those that the model was trained on."
-    if estimate.status == Status.END_OF_LIFE:
-        return "Confirm it with one full discharge before you retire the pack."
-    if estimate.status != Status.STALE and not _has_forecast(report):
-        return f"There is no forecast for now. {reason}".strip()
-    openings = {
-        Status.WARMING_UP: "There is no forecast for now.",
-        Status.OUT_OF_DISTRIBUTION: "Do not rely on the forecast.",
-        Status.STALE: "These figures may be out of date.",
-    }
-    return f"{openings[estimate.status]} {reason}".strip()
+    if estimate.verdict == Status.END_OF_LIFE or not _has_forecast(report):
+        return ""
+    if estimate.verdict == Status.OUT_OF_DISTRIBUTION:
+        return f"Do not rely on the forecast. {_reason(report)}".strip()
+    held = f"The range for the end of life is meant to be right for {estimate.coverage or 0:.0%} of"
+    text = f"{held} cells like those that the model was trained on."
+    if report.yardstick.is_starter:
+        text = (
+            f"{held} packs. It rests on tests of other types of cell, and no real pack has "
+            "been followed to its end to check it, so take it as a rough guide."
+        )
+    return f"{text} {_reason(report)}".strip()
 
 
 def cell_findings(report: PackReport) -> list[str]:
@@ -253,81 +314,50 @@ def cell_findings(report: PackReport) -> list[str]:
         (estimate.unbalanced_cell, "is out of balance, which balancing can mend"),
         (estimate.resistive_cell, "has a high resistance: check its connections first"),
     )
-    explained = {event.cell for event in report.problems}  # an event's own remedy comes first
-    return [f"Cell {cell} {what}." for cell, what in found if cell and cell not in explained]
+    lines = []
+    for cells, what in ((report.faulty_cells, "faulty"), (report.left_out_cells, "left out")):
+        if cells:
+            *others, last = map(str, sorted(cells))
+            named = f"Cells {', '.join(others)} and {last} are" if others else f"Cell {last} is"
+            lines.append(f"{named} {what}: see the problem above.")
+    explained = report.faulty_cells | report.left_out_cells  # an event's own remedy comes first
+    lines += [f"Cell {cell} {what}." for cell, what in found if cell and cell not in explained]
+    if not lines and len(report.findings.cell_shares or ()) > 1 and not report.has_failed:
+        return ["No cell clearly stands out from the others."]
+    return lines
 
 
 def resistance(report: PackReport) -> str:
     """The whole pack's."""
-    if not (ohm := report.estimate.resistance_ohm):
+    if not (ohm := report.resistance_ohm):
         return ""
     text = f"{number(1000 * ohm)} mΩ" + (" at 25 °C" if report.has_temperature else "")
-    if growth := report.resistance_growth:
+    if growth := report.estimate.resistance_growth:
         text += f", {round(100 * (growth - 1)):+d}% since first measured"
     return text
 
 
-def load_facts(report: PackReport) -> dict[str, str]:
-    """Of its latest discharges. A figure that is not known is left out."""
-    typical = report.usage and report.usage.discharges.typical()
-    if not typical:
-        return {}
-    found = {"Charge drawn": f"{number(typical.drawn_ah)} Ah"}
-    if typical.sag_v > 0:
-        found["Voltage sag"] = f"{number(typical.sag_v, 2)} V at {number(typical.current_a, 2)} A"
-    if typical.spread_v > 0:
-        found["Spread between cells"] = f"{1000 * typical.spread_v:.0f} mV"
-    return found
-
-
-def use_facts(report: PackReport) -> list[tuple[str, str]]:
-    history, facts = report.history, []
-    if history.age_days is not None and history.has_cycles and len(history) > 1:
-        if (days := np.ptp(history.age_days)) >= 7 and np.ptp(history.age_cycles) > 0:
-            facts.append(
-                ("Full cycles a year", f"{365.25 * np.ptp(history.age_cycles) / days:.0f}")
-            )
-    shown = (
-        ("dod", "Usual depth of a cycle", "{:.0%}"),
-        ("mean_soc", "Mean state of charge", "{:.0%}"),
-        ("temperature_c", "Mean temperature", "{:.0f} °C"),
-    )
-    facts += [(label, form.format(v)) for name, label, form in shown if (v := _use(report, name))]
-    return facts
-
-
-def _use(report: PackReport, name: str) -> float | None:
-    values = report.history.use.get(name, np.empty(0))
-    return next((float(value) for value in values[::-1] if not np.isnan(value)), None)
-
-
-def storage_advice(report: PackReport) -> list[str]:
-    """Only for a chemistry whose storage tests the starter learned from."""
-    if (test := STORAGE_TESTS.get(chemistry := report.history.chemistry or "")) is None:
-        return []
-    cases = (
-        ("temperature_c", _WARM_C, "runs warm", f"at 25 °C, and {test.at_40_c}% at 40 °C"),
-        ("mean_soc", _FULL_SOC, "is mostly full", f"when half full, and {test.full}% when full"),
-    )
-    return [
-        f"This pack {how}, which ages it faster. In a year of storage, {chemistry.upper()} cells "
-        f"lost {test.mild}% of their capacity {losses} ({test.credit}). Yours may differ."
-        for name, limit, how, losses in cases
-        if (_use(report, name) or 0) > limit
-    ]
+def _measurements(report: PackReport) -> str:
+    known = report.history.measured()
+    count, days = len(known), 0.0
+    if points := report.points:
+        count, days = sum(own.measurements for own in points), points[-1].day - points[0].day
+    elif count and known.age_days is not None:
+        days = float(np.ptp(known.age_days))
+    if not count:
+        return ""
+    line = f"The capacity was measured {f'{count} times' if count > 1 else 'once'}"
+    line += f" in {span_in_words(days)}" if days >= 2 else ""
+    sources = " and from ".join(_METHODS.get(own, own) for own in report.findings.evidence or ())
+    line += f", from {sources}." if sources else "."
+    if points and report.steps:
+        line += " Only the measurements since the last step count for its health."
+    return line
 
 
 def basis(report: PackReport) -> list[str]:
-    estimate, known, lines = report.estimate, report.history.measured(), []
-    if len(known):
-        days = np.ptp(known.age_days) if known.age_days is not None else 0
-        line = f"The capacity was measured {f'{len(known)} times' if len(known) > 1 else 'once'}"
-        line += f" in {span_in_words(days)}" if days >= 2 else ""
-        sources = " and from ".join(
-            _METHODS.get(own, own) for own in report.findings.evidence or ()
-        )
-        lines.append(line + (f", from {sources}." if sources else "."))
-    if (estimate.measured_days_ago or 0) <= _RECENT_DAYS:
+    estimate, lines = report.estimate, [line for line in [_measurements(report)] if line]
+    if (estimate.measured_days_ago or 0) <= RECENT_DAYS:
         lines += filter(None, [_last_measured(report)])
     age = _AGES.get(estimate.age_source or "")
     if report.is_renewed:
@@ -335,60 +365,9 @@ def basis(report: PackReport) -> list[str]:
     lines += filter(None, [limits(report), _GAUGES.get(estimate.gauge or ""), age])
     if not report.is_dated and estimate.rul_days:
         lines.append("Its readings have no dates, so the last one is taken as today's.")
-    if estimate.status == Status.END_OF_LIFE or not _has_forecast(report):
+    if estimate.verdict == Status.END_OF_LIFE or not _has_forecast(report):
         return lines
     model = "a model trained on ageing tests of its type of cell"
     if report.yardstick.is_starter:
         model = "the built-in model, which was trained on public ageing tests"
     return [*lines, f"The forecast comes from {model}."]
-
-
-def next_step(report: PackReport) -> str:
-    """The one thing that would improve the answer most."""
-    estimate, advice = report.estimate, report.findings.advice
-    if report.problems:
-        return "Deal with the problem that is described above."
-    if estimate.status == Status.STALE:
-        return "Check the cable and the BMS, as no new readings arrive."
-    if estimate.status == Status.OUT_OF_DISTRIBUTION:
-        return "Check the rating and the units, or train a model on cells of this type."
-    if report.findings.is_coarse and advice:
-        return sentence(advice)
-    if estimate.soh is None or (report.soh_error or 0) > _ROUGH_SOH:
-        if estimate.limits_source == "chemistry" and 0 < (report.soh_error or 0) < _VERY_ROUGH_SOH:
-            return (
-                "Give the voltage limits on its data sheet, with --full-v and --empty-v, "
-                "or run one full discharge from full."
-            )
-        if estimate.soh is not None:
-            return "One full charge and then a full discharge would measure its capacity closely."
-        return sentence(advice or "one full charge and then a full discharge would measure it")
-    if not report.yardstick.is_rated:
-        return "Give its rated capacity, with --rated-ah."
-    if estimate.status == Status.END_OF_LIFE:
-        return "One full discharge from full would confirm it."
-    if estimate.age_source in ("used", "assumed used", "assumed new"):
-        return "Give its age at the first reading, with --age-days or --age-cycles."
-    is_counted = FULL_CYCLE in (report.findings.evidence or ())
-    if (report.soh_error or 0) > _FAIR_SOH and advice and not is_counted:
-        return "One full charge and then a full discharge would measure its capacity closely."
-    return "Keep logging. The range narrows as more of its ageing is seen."
-
-
-def summary(report: PackReport) -> list[tuple[str, str]]:
-    """The page's main points, as labelled lines."""
-    events = [
-        ("Problem" if own.is_problem else "Event", f"{event_heading(report, own)} {own.message}")
-        for own in report.estimate.events
-    ]
-    lines = [
-        ("Pack", f"{nameplate(report)}."),
-        *events,
-        ("Health", f"{health(report)}. {health_detail(report)}"),
-        ("End of life", f"{time_left(report)}. {time_left_detail(report)}"),
-        ("Trust", trust(report)),
-        *(("Cells", line) for line in cell_findings(report)),
-        ("Based on", " ".join(basis(report))),
-        ("Next", next_step(report)),
-    ]
-    return [(label, text) for label, text in lines if text]

@@ -19,7 +19,7 @@ from edge_rul.jit import kernel
 # Rows of a block of readings. Those from VOLTAGE on may be left out.
 TIME, CURRENT, STEP_AH, SOC, TEMPERATURE, GAP, VOLTAGE, LOWEST_V, EMPTY_V, HIGHEST_V = range(10)
 
-_UNKNOWN_AT_FIRST = ("first_s", "last_s", "last_v", "empty_v", "deep_since_s")
+_UNKNOWN_AT_FIRST = ("first_s", "last_s", "last_v", "last_soc", "empty_v", "deep_since_s")
 _TOTALS = ("charged_ah", "discharged_ah", "charged_wh", "discharged_wh")
 _ZERO_AT_FIRST = (
     *_TOTALS,
@@ -78,6 +78,8 @@ def _add(state: Array, block: Array) -> None:
             s.discharged_ah -= step_ah
             s.discharged_wh -= step_wh
         s.last_s, s.last_v = time_s, voltage_v
+        if not math.isnan(block[SOC, k]):
+            s.last_soc = block[SOC, k]
 
         if not math.isnan(temperature_c):
             s.temperature_h += hours

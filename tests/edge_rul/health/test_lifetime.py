@@ -47,6 +47,14 @@ def test_a_pack_that_is_charged_elsewhere_has_no_efficiency():
     assert fed(block(np.repeat([1.0, -2], 100))).lifetime.total.efficiency is None
 
 
+@pytest.mark.parametrize(
+    ("out_a", "reason"),
+    [(0, "no discharge"), (0.5, "50% less charge came out"), (1.02, "sensor"), (2, "went in than")],
+)
+def test_an_unknown_efficiency_has_its_true_reason(out_a, reason):
+    assert reason in fed(block(np.repeat([0, 1.0, -out_a], 100))).lifetime.total.why_no_efficiency
+
+
 def test_recent_efficiency_forgets_the_first_half_year():
     current_a = np.tile([1.0, 1, -1, -1], 2190)
     drop_v = np.repeat([0.1, 0.4], 4380) * current_a

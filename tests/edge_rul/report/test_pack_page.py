@@ -1,100 +1,37 @@
-"""The owner's report: as a file, live and in a terminal."""
+"""The owner's report: its words, its charts and its list of packs."""
 
 import csv
 import gzip
-import json
-import os
 import re
-import shutil
-import socket
-import threading
-import time
-from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
-from datetime import date, timedelta
-from http.client import HTTPConnection
-from pathlib import Path
 
 import numpy as np
 import pytest
 
-from edge_rul import EdgeRulError, History, Monitor, PackOptions, load
-from edge_rul.features.incremental_capacity import IncrementalCapacity
+from edge_rul import PackOptions, load
 from edge_rul.health.cells import follow
-from edge_rul.health.event import Event
+from edge_rul.health.event import FATAL_KINDS, KINDS, Event
 from edge_rul.health.measurement import Explanation, FitTrace
+from edge_rul.health.tracker.capacity_history import TrackedPoint
 from edge_rul.health.use.usage import Usage
-from edge_rul.monitor import web
-from edge_rul.monitor.feeds import LogFeed
 from edge_rul.monitor.reports import _of_cell
-from edge_rul.report import charts, shelf, wording
+from edge_rul.report import charts, shelf, use_wording, wording
 from edge_rul.report.explain_page import explain_page
+from edge_rul.report.lifetime_record import lifetime_json
 from edge_rul.report.metrics import metrics
-from edge_rul.report.pack import PackReport
-from edge_rul.report.pack_page import whole_page
+from edge_rul.report.pack_page import listed_page, whole_page
+from edge_rul.report.workings import Workings
 from edge_rul.samples import Samples
 from edge_rul.simulate.field import FieldPack
-from firmware_bridge import Status
-
-HOSTILE = '<script>alert("x")</script>\\ & a-very-long-name-' + "x" * 60
-
-
-def checked_up(name, soh, years=3.0, count=12):
-    days = np.linspace(0, 365 * years, count)
-    capacity_ah = np.linspace(100, 100 * soh, count)
-    history = History(name, np.arange(count), days * 0.6, capacity_ah, age_days=days)
-    model = load("starter")
-    return PackReport.of(model, PackOptions(100), history, model.estimate(history, 100))
-
-
-def followed(pack, days, name="simulated-pack"):
-    options = PackOptions(100, age_days=pack.age_days, chemistry=pack.chemistry)
-    cell = follow(name, Samples.joined(list(pack.days(days))), options)
-    return _of_cell(cell, load("starter")).report
-
-
-def changed(report, **fields):
-    return replace(report, estimate=replace(report.estimate, **fields))
-
-
-EVENTS = (
-    Event("capacity_step", None, 8.0, None, "The pack was replaced.", is_problem=False),
-    Event("self_discharge", None, 21.0, 3, f"Cell 3 leaks. {HOSTILE}"),
+from tests.edge_rul.report.agreement import text_of
+from tests.edge_rul.report.packs import (
+    EVENTS,
+    HOSTILE,
+    changed,
+    checked_up,
+    decided,
+    said,
 )
-
-
-@pytest.fixture(scope="module")
-def cases():
-    new = followed(FieldPack(1, "home", "nmc"), 30)
-    return {
-        "new": [new],
-        "events": [changed(new, events=EVENTS, unbalanced_cell=3, measured_days_ago=19.0)],
-        "warming-up": [followed(FieldPack(2, "standby", age_days=900), 2, HOSTILE)],
-        "dead": [checked_up("shed", 0.74, years=9)],
-        "rack": [checked_up(f"pack-{n}", 0.98 - 0.013 * (7 * n % 16)) for n in range(1, 17)],
-    }
-
-
-def free_url():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return f"http://127.0.0.1:{probe.getsockname()[1]}"
-
-
-@contextmanager
-def served(reports):
-    url = free_url()
-    with ExitStack() as pages:
-        for report in reports:
-            pages.callback((page := web.LivePage(url)).close)
-            page.show(report)
-        yield url
-
-
-def get(url, path, method="GET", **headers):
-    connection = HTTPConnection(url.removeprefix("http://"), timeout=20)
-    connection.request(method, path, headers=headers)
-    with connection.getresponse() as reply:
-        return reply.status, reply.read().decode()
 
 
 def test_each_state_has_its_words(cases):
@@ -103,7 +40,7 @@ def test_each_state_has_its_words(cases):
     assert "rough guide" in wording.trust(new)
     assert wording.health(warming) == "Not measured yet"
     assert wording.time_left(warming) == "Not known yet"
-    assert "would measure it" in wording.next_step(warming)
+    assert "would measure it" in said(warming).next_step
     assert (wording.health(dead), wording.time_left(dead)) == ("74%", "Reached")
 
 
@@ -120,7 +57,7 @@ def test_health_capacity_and_energy_agree():
 
 def test_events_are_shown_everywhere_and_outrank_other_advice(cases):
     (report,), (sound,) = cases["events"], cases["new"]
-    page, lines = whole_page([report]), dict(wording.summary(report))
+    page, lines = whole_page([report]), dict(said(report).lines())
     assert "1 problem" in page and "Cell 3 leaks" in page and "<script" not in page
     assert "from about day 21" in lines["Problem"] and "replaced" in lines["Event"]
     assert "19 days before" in lines["Health"] and "balancing can mend" not in page
@@ -132,7 +69,7 @@ def test_events_are_shown_everywhere_and_outrank_other_advice(cases):
 
 def test_a_sudden_loss_is_no_reason_to_retire_until_it_is_checked(cases):
     (worn,), loss = cases["dead"], (replace(EVENTS[0], is_problem=True),)
-    halved = changed(worn, events=loss)
+    halved = decided(worn, has_ended=True, events=loss)
     assert wording.time_left(halved) == "Check the problem first"
     assert [shelf.rank([own])[0].action for own in (worn, halved)] == ["retire", "test"]
 
@@ -147,12 +84,14 @@ def test_a_log_of_hourly_rows_is_advised_to_log_faster():
     samples = Samples.joined(list(FieldPack(1, "home", "nmc").days(30)))[::60]
     cell = follow("a", samples, PackOptions(100, chemistry="nmc"))
     report = changed(_of_cell(cell, load("starter")).report, soh=0.9, capacity_error_ah=5.0)
-    assert re.match(r"Its rows are (5\d|60) minutes apart", wording.next_step(report))
+    assert re.match(r"Its rows are (5\d|60) minutes apart", said(report).next_step)
 
 
 def test_a_shelf_retires_only_what_is_surely_worn_out():
     def pack(name, soh, error_ah=1.0, **fields):
-        return changed(checked_up(name, 0.9), soh=soh, capacity_error_ah=error_ah, **fields)
+        figures = {"soh": soh, "capacity_ah": soh and 100 * soh, "capacity_error_ah": error_ah}
+        has_ended = name in ("spent", "misread")
+        return decided(checked_up(name, 0.9), has_ended, **figures, **fields)
 
     sensor = (Event("current_sensor", None, 1.0, None, "Check the shunt."),)
     standings = shelf.rank(
@@ -175,7 +114,8 @@ def test_a_shelf_retires_only_what_is_surely_worn_out():
         ("replaced", "keep logging"),
         ("unknown", "test"),
     ]
-    assert shelf.verdict(standings).startswith("Retire spent. Test misread next")
+    advice = shelf.verdict(standings)
+    assert advice.startswith("Retire spent. Test misread next. Check the current sensor")
 
 
 def test_a_shelf_names_a_resistance_that_stands_out(cases):
@@ -186,22 +126,61 @@ def test_a_shelf_names_a_resistance_that_stands_out(cases):
     first, *others = shelf.rank(packs)
     assert (first.number, first.action) == (2, "test") and "1.9 times" in first.reasons[0]
     assert {own.action for own in others} == {"keep logging"}
+    assert "What to do Test" in text_of(listed_page(packs, 2))
 
 
-def test_a_replaced_packs_resistance_is_not_compared_with_the_old_ones():
+def test_a_replaced_packs_resistance_is_not_the_old_ones():
     usage = Usage()
-    for day, ohm in enumerate([0.02] * 9 + [0.010] * 3 + [0.011] * 3):
-        usage.note_resistance(day, ohm)
+    usage.add(np.array([[0.0], [-1], [-1], [0.5], [25], [0], [29.6]]))
+    usage.note_resistance(3, 0.02)
     report = replace(checked_up("a", 0.9), usage=usage)
-    assert report.resistance_growth == pytest.approx(0.55)
-    assert changed(report, events=EVENTS[:1]).resistance_growth == pytest.approx(1.1)
+    assert lifetime_json(report)["resistance_ohm"] == 0.02
+    assert "since" in lifetime_json(changed(report, events=EVENTS[:1]))["unknown"]["resistance_ohm"]
 
 
 def test_a_health_without_a_rating_says_what_it_is_of():
     report = checked_up("a", 0.9)
-    unrated = replace(report, yardstick=replace(report.yardstick, is_rated=False))
-    assert wording.health(unrated) == "90% of the first measured"
-    assert "--rated-ah" in shelf.rank([unrated])[0].reasons[0]
+    unrated = decided(replace(report, yardstick=replace(report.yardstick, is_rated=False)))
+    assert said(unrated).health == "90% of the first measured"
+    assert "--rated-ah" in said(unrated).why and "--rated-ah" in said(unrated).next_step
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_kind_of_problem_has_a_title_and_a_remedy_and_no_green_badge(cases, kind):
+    report = decided(cases["new"][0], events=(Event(kind, None, 9.0, 2, "Something is wrong."),))
+    found, is_fatal = said(report), kind in FATAL_KINDS
+    assert found.action == ("retire" if is_fatal else "test")
+    assert "_" not in found.events[0].heading and 'badge ok"' not in whole_page([report])
+    assert ("discharge" in found.next_step) == (kind == "knee")
+    assert ("out of service" in found.next_step) == (found.health == "Failed") == is_fatal
+
+
+def test_a_pack_just_under_its_limit_is_not_given_dates(cases):
+    found = said(decided(cases["new"][0], soh=0.79, capacity_ah=79.0, capacity_error_ah=3.0))
+    assert (found.action, found.end_of_life) == ("test", "Probably reached")
+
+
+def test_cells_that_are_left_out_or_faulty_are_drawn_so(cases):
+    wire = Event("cell_sensor", None, 9.0, 5, "A wire is loose.", other_cell=6)
+    page = whole_page([decided(cases["new"][0], events=(EVENTS[1], wire))])
+    charts_of_cells = page.count('class="bar faulty"')
+    assert charts_of_cells >= 1 and page.count('class="left-out"') == 2 * charts_of_cells
+    assert "Cells 5 and 6 are left out" in page and "Cell 3 is faulty" in page
+
+
+def test_the_evidence_adds_up_and_says_what_is_extrapolated(cases):
+    rows = [Explanation(None, day, "circuit_fit", 91.0, 2.0, 90.5, True, None) for day in (3, 9)]
+    report = changed(cases["new"][0], capacity_ah=85.0, measured_days_ago=60.0)
+    report = replace(report, points=(TrackedPoint(6.0, 90.5, 2.0, 90.0, 1),))
+    found = Workings(report, rows, [2.0, 6.0])
+    assert [row[1:] for row in found.sum_rows()] == [
+        ("", "91.00"),
+        ("-0.50", "90.50"),
+        ("-0.50", "90.00"),
+        ("-5.00", "85.00"),
+        ("", "85.00"),
+    ]
+    assert "extrapolated, as none from the last 60 days" in found.conclusion()
 
 
 def test_the_page_of_explain_lists_every_measurement_and_plots_the_fit():
@@ -210,34 +189,10 @@ def test_the_page_of_explain_lists_every_measurement_and_plots_the_fit():
         Explanation("2025-06-15T12:00:00+00:00", 9.0, "gauge", None, None, None, False, HOSTILE),
     ]
     fit = FitTrace([0, 1], [0.2, 0.9], [3.503, 4.0], [3.5, 4.003], [3.55, 3.98], 2)
-    named = checked_up(HOSTILE, 0.9).estimate
-    page = explain_page([(named, rows, fit), (named, [], None)])
+    named = checked_up(HOSTILE, 0.9)
+    page = explain_page([Workings(named, rows, [2.0, 8.0], fit), Workings(named, [], [])])
     assert "1 of 2 attempts" in page and "91.23" in page and "2025-06-1" in page
     assert "is off by 3.0 mV" in page and "No equivalent circuit" in page and "<script" not in page
-
-
-def test_the_live_page_shows_the_latest_reading(cases):
-    samples, curves, url = (
-        next(FieldPack(1, "fleet", "nmc").days(1)),
-        IncrementalCapacity(8),
-        free_url(),
-    )
-    with closing(web.LivePage(url)) as page:
-        page.show(cases["new"][0])
-        assert "No reading has arrived" in get(url, "/")[1]
-        charge = samples[:60]
-        charge.cell_voltages_v[:, 0] = np.nan
-        curves.update(charge.cell_voltages_v, charge.current_a / 60, charge.current_a)
-        for shown in (charge, samples[:450]):
-            page.watch(shown, curves)
-            text = get(url, "/")[1]
-            assert (
-                f"{shown.voltage_v[-1]:.2f} V" in text and f"{shown.current_a[-1]:+.2f} A" in text
-            )
-            assert (
-                f"{shown.cell_voltages_v[-1, 7]:.3f} V" in text and "cell 2&#x27;s latest" in text
-            )
-        assert re.search(r"\d\d:\d\d:\d\d", text) and 'content="5"' in text
 
 
 def test_storage_advice_is_what_the_tests_measured(data):
@@ -245,7 +200,7 @@ def test_storage_advice_is_what_the_tests_measured(data):
         with gzip.open(data / f"checkups/{name}.csv.gz", "rt") as text:
             rows = [row for row in csv.DictReader(text) if not float(row.get("dod") or 0)]
         cases = (25, 0.5), (40, 0.5), (25, 1)
-        for case, stated in zip(cases, wording.STORAGE_TESTS[chemistry], strict=False):
+        for case, stated in zip(cases, use_wording.STORAGE_TESTS[chemistry], strict=False):
             cells = {}
             for row in rows:
                 if (float(row["temperature_c"] or "nan"), float(row["mean_soc"] or "nan")) == case:
@@ -258,8 +213,8 @@ def test_storage_advice_is_what_the_tests_measured(data):
 def test_storage_advice_needs_a_tested_chemistry():
     report = checked_up("a", 0.9)
     warm = replace(report.history, use={"temperature_c": np.full(12, 35.0)})
-    assert not wording.storage_advice(replace(report, history=warm))
-    (advice,) = wording.storage_advice(replace(report, history=replace(warm, chemistry="lfp")))
+    assert not use_wording.storage_advice(replace(report, history=warm))
+    (advice,) = use_wording.storage_advice(replace(report, history=replace(warm, chemistry="lfp")))
     assert "runs warm" in advice
 
 
@@ -272,87 +227,3 @@ def test_an_owners_export_becomes_a_page(cli, data, tmp_path):
     assert "Health" in outcome.out and "How it is used" in (tmp_path / "pack.html").read_text()
     cli("report", data / "ordinary/home_assistant.csv", "--out", "a.csv").refused(".html")
     cli("status", "--state", "nowhere").refused("no state")
-
-
-def test_a_running_monitor_is_seen_alike_everywhere(cli, tmp_path):
-    samples = Samples.joined(list(FieldPack(3, "home", "nmc", age_days=700).days(20)))
-    samples = replace(samples, time_s=samples.time_s + 1.7e9)
-    url, pack = free_url(), PackOptions(100, age_days=700, chemistry="nmc")
-    model, feed = load("starter").with_eol(0.7), LogFeed("pack", samples)
-    with Monitor(model, feed, tmp_path / "state", [url], cell=HOSTILE, pack=pack) as monitor:
-        estimate = monitor.run()
-        live = json.loads(get(url, "/estimate.json")[1])
-        (row,) = cli("status", "--state", "state", "--json").rows
-        assert row["rul_days"] == live["rul_days"] == estimate.rul_days > 0
-        last_day = date.fromtimestamp(samples.time_s[-1])
-        assert live["eol_date"] == str(last_day + timedelta(estimate.rul_days))
-        assert "70%" in cli("report", "state").out
-        assert get(url, "/healthz") == (200, "ok\n")
-        label = HOSTILE.replace("\\", "\\\\").replace('"', '\\"')
-        assert f'edge_rul_soh_ratio{{pack="{label}"}} 0.' in get(url, "/metrics")[1]
-    with pytest.raises(ConnectionError):
-        get(url, "/")
-
-
-def test_the_server_only_reads_and_only_for_its_owner(cases):
-    (report,) = cases["dead"]
-    stale = replace(report, estimate=replace(report.estimate, status=Status.STALE))
-    with served([report, stale]) as url:
-        assert get(url, "/", "POST")[0] == 501
-        assert get(url, "/../state.sqlite")[0] == 404
-        assert get(url, "/", Host="elsewhere.example")[0] == 421
-        assert get(url, "/healthz")[0] == 503
-        assert len(json.loads(get(url, "/estimate.json")[1])) == 2
-    taken = socket.create_server(("127.0.0.1", 0))
-    with taken, pytest.raises(EdgeRulError, match="cannot listen"):
-        web.LivePage(f"http://127.0.0.1:{taken.getsockname()[1]}")
-    with pytest.raises(EdgeRulError, match="a port"):
-        web.LivePage("http://127.0.0.1/page")
-
-
-def test_idle_clients_shut_no_one_out(cases):
-    before = threading.active_count()
-    with served(cases["dead"]) as url, ExitStack() as clients:
-        address = "127.0.0.1", int(url.rpartition(":")[2])
-        for _ in range(2 * web.MAX_CLIENTS):
-            clients.enter_context(socket.create_connection(address)).send(b"GET / HT")
-        assert get(url, "/healthz")[0] == 200
-        time.sleep(0.3)
-        assert threading.active_count() <= before + web.MAX_CLIENTS + 2
-
-
-@pytest.mark.train
-def test_both_pages_in_a_browser(cases, tmp_path):
-    from playwright.sync_api import sync_playwright
-
-    if not (program := shutil.which("chromium")):
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("needs chromium")
-    shots = Path(os.environ.get("EDGE_RUL_SCREENSHOTS", tmp_path))
-    with sync_playwright() as playwright:
-        page, asked = playwright.chromium.launch(executable_path=program).new_page(), []
-        page.on("request", lambda request: asked.append(request.url))
-        for name, reports in cases.items():
-            (file := tmp_path / f"{name}.html").write_text(whole_page(reports), "utf-8")
-            with served(reports) as url:
-                for kind, address in (("file", file.as_uri()), ("live", f"{url}/")):
-                    asked.clear()
-                    page.goto(address)
-                    assert asked == [address] and not page.locator("script").count()
-                    for width, scheme in (
-                        (1100, "light"),
-                        (1100, "dark"),
-                        (360, "light"),
-                        (360, "dark"),
-                    ):
-                        page.set_viewport_size({"width": width, "height": 1300})
-                        page.emulate_media(color_scheme=scheme)
-                        assert page.evaluate("document.documentElement.scrollWidth") <= width
-                        paper = page.evaluate("getComputedStyle(document.body).backgroundColor")
-                        assert (paper == "rgb(255, 255, 255)") == (scheme == "light")
-                        if shots != tmp_path:
-                            page.screenshot(path=shots / f"{name}-{kind}-{width}-{scheme}.png")
-                if len(reports) > 1:
-                    page.locator("td a").first.click()
-                worst = min(reports, key=lambda report: report.estimate.soh or 0)
-                assert page.locator("h1").inner_text() == worst.estimate.cell
-                assert len(re.findall(rb"/Type /Page\b", page.pdf(format="A4"))) <= 2
