@@ -16,7 +16,7 @@ from edge_rul.health.cells import Cell, iter_cells
 from edge_rul.health.knowledge import CellKnowledge
 from edge_rul.health.measurements.ocv import OcvCurve
 from edge_rul.health.records import PackOptions
-from edge_rul.models.architectures import architecture, part
+from edge_rul.models.architectures import exported_architecture, part
 from edge_rul.models.loading import load
 
 _log = logging.getLogger(__name__)
@@ -53,7 +53,7 @@ def cells_for(
     model: LifeEstimator, data: Paths, options: ReadOptions | None, pack: PackOptions
 ) -> Iterator[Cell]:
     """The cells in files, with everything that this model reads."""
-    add_inputs = architecture(model.description.architecture).cell_inputs
+    add_inputs = exported_architecture(model.description.architecture).cell_inputs
     knowledge = replace(cell_knowledge(model), records_curves=bool(model.curve_voltages_v))
     for index, cell in enumerate(iter_cells(data, options, pack, knowledge, bool(add_inputs))):
         if not (index or cell.history.is_soh):
