@@ -22,7 +22,8 @@ from edge_rul.files.refusals import UnclearError
 # Each is a module of this package, with a command of the same name.
 _GROUPS = {
     "See how a pack is doing": ("report", "status", "explain", "predict", "history"),
-    "Monitor a live pack": ("run", "name", "bench", "scan", "decode", "flash", "doctor"),
+    "Monitor a live pack": ("run", "name", "bench", "scan", "decode", "doctor"),
+    "Install on devices, and fetch their states": ("flash", "collect"),
     "Try it with no battery": ("demo", "simulate"),
     "Look into files": ("cycles", "inspect", "data"),
     "Train a model of your own cells": ("train", "evaluate", "export", "reproduce"),
