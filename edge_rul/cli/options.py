@@ -96,6 +96,15 @@ pack = group(
     click.option(
         "--current-gain", type=float, default=1.0, help="Multiplies the measured current."
     ),
+    click.option(
+        "--plan",
+        multiple=True,
+        metavar="KEY=VALUE",
+        help=(
+            "The use from now on: cycles_per_day, temperature_c, dod, mean_soc, charge_c_rate or "
+            "discharge_c_rate."
+        ),
+    ),
     click.option("--max-gap-s", type=float, help="The longest interval to count charge over."),
 )
 

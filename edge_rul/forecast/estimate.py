@@ -1,6 +1,6 @@
 """The answer for one cell or pack."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
 from edge_rul.health.event import Event
@@ -48,6 +48,13 @@ class Estimate:
         resistance_growth: Its latest resistance over the first of the present cells.
         model, release: The model and the release of edge-rul that made the estimate.
         last_reading: Its date and time in ISO 8601, where the readings have dates.
+        basis: What the life rests on, in words.
+        law_weight: The ageing law's weight in the life, from 0 to 1. The networks have the rest.
+        use: The use from now on that the life is for, by the keys of a plan.
+        use_source: For each of those, whether it was `planned`, `measured` or `assumed`.
+        untested: In words, each part of that use which the training cells never had.
+        gains: Changes of use that would lengthen the life, the best first. Each has a plan's `key`
+            and `value`, and the `factor` on the time left, with its `low` and `high` ends.
     """
 
     cell: str
@@ -90,6 +97,12 @@ class Estimate:
     model: str | None = None
     release: str | None = None
     last_reading: str | None = None
+    basis: str | None = None
+    law_weight: float | None = None
+    use: dict[str, float] | None = field(default=None, hash=False)
+    use_source: dict[str, str] | None = field(default=None, hash=False)
+    untested: list[str] | None = field(default=None, hash=False)
+    gains: list[dict[str, Any]] | None = field(default=None, hash=False)
 
     @property
     def verdict(self) -> Status:
@@ -109,6 +122,10 @@ class Estimate:
             cell_rul_cycles=None,
             coverage=None,
             view=None,
+            basis=None,
+            law_weight=None,
+            untested=None,
+            gains=None,
         )
 
     def to_json(self) -> dict[str, Any]:
@@ -118,10 +135,10 @@ class Estimate:
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Estimate":
-        typed: dict[str, Any] = {
-            name: tuple(value) if isinstance(value, list) else value
-            for name, value in fields.items()
-        }
+        typed = dict(fields)
+        for name in ("cell_rul_cycles", "action_reasons"):
+            if fields.get(name) is not None:
+                typed[name] = tuple(fields[name])
         typed["events"] = tuple(Event(**event) for event in fields.get("events", ()))
         for name in ("status", "last_status"):
             typed[name] = fields.get(name) and Status(fields[name])
@@ -146,6 +163,8 @@ class Estimate:
             parts.append("its gauge only counts")
         if self.curves and self.curves.startswith("not read"):
             parts.append(f"curves {self.curves}")
+        if self.untested:
+            parts.append(f"never tested: {', '.join(self.untested)}")
         parts += [event.message.rstrip(".") for event in self.events if event.is_problem]
         notes = self.reason, _AGE_NOTES.get(self.age_source or "")
         return "; ".join([*parts, *filter(None, notes), *["simulated"] * self.simulated])

@@ -7,7 +7,7 @@ The wear left and its interval then turn back into cycles and days. `verdict` se
 
 import hashlib
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -27,6 +27,7 @@ from edge_rul.forecast.service import with_service_life
 from edge_rul.forecast.training_range import first_capacity_ah
 from edge_rul.forecast.verdict import Doubts, Forecast, decide, with_earlier_end
 from edge_rul.history import SIMULATED_PREFIX, VMD_CHANNELS, History, Start
+from edge_rul.plan import Plan
 from edge_rul.release import release
 
 # The interval widens, in log life, for a pack that lives where no training cell did: by the first
@@ -119,6 +120,15 @@ class LifeEstimator(Estimator):
     ) -> tuple[Estimate, Doubts]:
         """What each kind of model gives. It sets no status."""
         raise NotImplementedError
+
+    def with_plan(self, plan: Plan | Sequence[str] | None) -> "LifeEstimator":
+        """The same model, forecasting for that use from now on."""
+        if plan:
+            raise EdgeRulError(
+                "--plan needs an ageing law, and this model is of a release that had none. "
+                "Train it again."
+            )
+        return self
 
     @property
     def reads_soh(self) -> bool:

@@ -43,7 +43,8 @@ class Ledger:
     def __init__(
         self, cell: str, model: LifeEstimator, pack: PackOptions, past: Past | None = None
     ) -> None:
-        self._cell, self._model, self._pack, self._past = cell, model, pack, past
+        self._cell, self._pack, self._past = cell, pack, past
+        self._model = model.with_plan(pack.plan)
         self._table = RecordTable(
             model.description.inputs.channels, CurveStore(model.curve_voltages_v)
         )

@@ -3,13 +3,15 @@
 import math
 import os
 import re
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 
 from edge_rul.errors import EdgeRulError
 from edge_rul.health.event import Moment
 from edge_rul.health.limits import check_limits
 from edge_rul.history import CHEMISTRIES, USED, History, Start, chemistry_of
+from edge_rul.plan import Plan, checked_plan
 
 _STILL_NEW = 30  # cycles, and days
 
@@ -31,6 +33,8 @@ class PackOptions:
         rated_c_rate: The discharge rate at which `empty_v` is reached; 0 for a rest voltage.
         replaced: When its cells were replaced by new ones: a date in ISO 8601, or a number of
             days since the first reading.
+        plan: Its use from now on, as in `{"temperature_c": 20}` or `["temperature_c=20"]`. What
+            is not planned goes on as it is.
     """
 
     rated_ah: float | None = None
@@ -46,8 +50,10 @@ class PackOptions:
     empty_v: float | None = None
     rated_c_rate: float | None = None
     replaced: str | float | None = None
+    plan: Plan | Sequence[str] = field(default_factory=dict, hash=False)
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "plan", checked_plan(self.plan))
         for name in "rated_ah series_cells age_cycles age_days current_gain max_gap_s".split():
             value = getattr(self, name)
             if value is not None and not (0 < value < math.inf or (value == 0 and "age" in name)):

@@ -65,7 +65,7 @@ def _estimate_at(
     forecaster: LifeEstimator, cell: Cell, cycle: float, pack: PackOptions
 ) -> Estimate:
     if cell.table is not None:
-        return forecaster.estimate(cell.history.until(cycle), pack.rated_ah)
+        return forecaster.with_plan(pack.plan).estimate(cell.history.until(cycle), pack.rated_ah)
     ledger = Ledger(cell.name, forecaster, cell.pack)
     for record in cell.records:
         if record.cycle <= cycle:
