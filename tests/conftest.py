@@ -42,6 +42,7 @@ _TRAINING_FILES = (
     "test_product.py",
     "edge_rul/training",
     "edge_rul/papers",
+    "edge_rul/fleet",
     "report/test_evaluation_page.py",
 )
 

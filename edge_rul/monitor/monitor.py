@@ -299,6 +299,7 @@ class Monitor:
         report = PackReport.of(
             self._model, self._pack, ledger.history(), self.estimate, ledger.findings, usage
         )
+        report = replace(report, points=ledger.capacity.points())
         for page in self._pages:
             page.show(report)
         return report

@@ -56,6 +56,7 @@ def _of_state(folder: Path, given: LifeEstimator | None, pack: PackOptions) -> F
         estimate = ledger.estimate(usage)
         estimate = replace(estimate, simulated=estimate.simulated or saved.get("simulated", False))
         report = PackReport.of(model, pack, ledger.history(), estimate, ledger.findings, usage)
+    report = replace(report, points=ledger.capacity.points())
     return Followed(report, ledger, stored.records, stored.fit)
 
 
@@ -69,6 +70,7 @@ def _of_cell(cell: Cell, model: LifeEstimator) -> Followed:
         ledger.add(record)
     history, estimate = ledger.history(), ledger.estimate(cell.usage)
     report = PackReport.of(model, pack, history, estimate, ledger.findings, cell.usage)
+    report = replace(report, points=ledger.capacity.points())
     fit = next((record.fit for record in reversed(cell.records) if record.fit), None)
     return Followed(report, ledger, cell.records, fit)
 
