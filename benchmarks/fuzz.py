@@ -18,7 +18,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-from benchmarks.common import DATA, finish, target
+from benchmarks.common import DATA, at_least, at_most, finish
 from firmware_bridge import Reading
 from firmware_bridge.protocols import CanFrame, Codec, can_codec, codec_class, protocol_names
 from firmware_bridge.protocols.sensor_topics import SensorTopics
@@ -153,8 +153,9 @@ def fuzz(name: str, subject: Subject, seconds: float) -> None:
         count += 1
     faulthandler.cancel_dump_traceback_later()
     spent_s = start_s - first_s
-    target(f"{name}, {count:,} inputs in {spent_s:.0f} s of CPU: slowest, s", slowest_s, high=0.5)
-    target(f"{name}: most bytes held", most_bytes, high=50_000)
+    at_least(f"{name}: inputs in {spent_s:.0f} s of CPU", count, floor=1)
+    at_most(f"{name}: slowest input, s", slowest_s, floor=0.5)
+    at_most(f"{name}: most bytes held", most_bytes, floor=50_000)
 
 
 SUBJECTS: dict[str, Callable[[], Subject]] = {

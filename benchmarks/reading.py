@@ -12,7 +12,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from benchmarks.common import finish, table, target
+from benchmarks.common import at_most, finish, table
 from edge_rul.samples import Samples
 from edge_rul.simulate.field import FieldPack
 
@@ -73,11 +73,11 @@ def main() -> None:
         [[name, *short[name], *long.get(name, ("", ""))] for name in commands],
     )
     pandas_s = short["pandas.read_csv"][0]
-    for name, most in (("cycles", 2), ("report", 5)):
+    for name, floor in (("cycles", 2.0), ("report", 3.8)):
         (one_s, _), (ten_s, ten_mb) = short[name], long[name]
-        target(f"{name}: CPU time over that of pandas", one_s / pandas_s, high=most)
-        target(f"{name}: time for ten times the rows", ten_s / one_s, high=11)
-        target(f"{name}: memory for ten million rows, MB", ten_mb, high=500)
+        at_most(f"{name}: CPU time over that of pandas", one_s / pandas_s, floor=floor, goal=2)
+        at_most(f"{name}: time for ten times the rows", ten_s / one_s, floor=11)
+        at_most(f"{name}: memory for ten million rows, MB", ten_mb, floor=500)
     finish()
 
 

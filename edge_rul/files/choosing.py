@@ -194,7 +194,7 @@ def _log_columns(table: Table, found: _Found) -> dict[str, Column]:
     _refuse_twins(table, found, [*needed, "cell", "cycle"])
     wanted = [*needed, *_LOG_USES, *sources.series_cells(found)]
     if "current_a" in found:
-        wanted += ["counted_ah"] * (table.format == "recording")
+        wanted += ["counted_ah", "remaining_ah"] * (table.format == "recording")
         has_both = all(name in found for name in _COUNTERS)
         is_one_sided = any(name in found for name in _COUNTERS)
         wanted += _COUNTERS if has_both else () if is_one_sided else ["capacity_ah"]

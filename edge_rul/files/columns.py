@@ -93,6 +93,7 @@ _FIELDS: dict[str, tuple[_Units, str]] = {
     "age_days": ({"d": 1, "days": 1, "h": 1 / 24, "weeks": 7, "years": 365.25}, "agedays days"),
     "board_cycles": ({}, "boardcycles bmscycles chargecycles chargingcycles"),
     "nominal_ah": (_CHARGE, "nominal nominalcapacity designcapacity"),
+    "remaining_ah": (_CHARGE, "remaining"),
     "life_cycles": ({}, "lifecycles cyclelife"),
     "age_known": ({}, "ageknown"),
     "soh": (_FRACTION, "soh stateofhealth"),

@@ -13,7 +13,7 @@ from firmware_bridge.sources.recording import RecordingSource
 
 _COLUMNS = (
     *("time_s", "voltage_v", "current_a", "soc", "after_gap", "temperature_c"),
-    *("board_cycles", "nominal_ah"),
+    *("board_cycles", "nominal_ah", "remaining_ah"),
 )
 
 
