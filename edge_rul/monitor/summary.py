@@ -1,0 +1,164 @@
+"""What a state keeps so that a report need not work through its cycles again, and its forecasts.
+
+The summary is the pack's report, less what the checkpoint holds. It names the last record that it
+includes, and a reader ignores one that is behind. A forecast is kept once a month, and whenever
+the model changes, so that it can later be set beside the fade that came.
+"""
+
+import json
+import math
+import sqlite3
+import time
+import zlib
+from dataclasses import asdict
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from edge_rul.forecast.estimate import Estimate
+from edge_rul.forecast.forecaster import LifeEstimator
+from edge_rul.health.records import Findings, PackOptions
+from edge_rul.health.tracker.capacity_history import TrackedPoint
+from edge_rul.health.use.usage import Usage
+from edge_rul.history import History, Start
+from edge_rul.monitor.snapshot import snapshot
+from edge_rul.monitor.state import FORMAT_VERSION, completed
+from edge_rul.report.pack import PackReport, Yardstick
+from firmware_bridge import Status
+
+_TABLES = (
+    "CREATE TABLE IF NOT EXISTS summary (id INTEGER PRIMARY KEY CHECK (id = 1), "
+    "last_record INTEGER, content TEXT NOT NULL, arrays BLOB NOT NULL)",
+    "CREATE TABLE IF NOT EXISTS forecasts (id INTEGER PRIMARY KEY, content TEXT NOT NULL)",
+)
+_DATABASE = "state.sqlite"
+_FORECAST_EVERY_DAYS = 30.0
+_SUMMARY_EVERY_S = 60.0  # only a replay adds cycles faster
+_COLUMNS = ("cycle", "age_cycles", "capacity_ah", "age_days", "capacity_error_ah")
+
+
+class PastForecast(NamedTuple):
+    """`day` counts from the first reading. Life ends at an SOH of `eol`."""
+
+    day: float
+    model: str | None
+    soh: float
+    eol: float
+    rul_days: float
+    rul_low_days: float | None
+    rul_high_days: float | None
+
+
+def _has(database: sqlite3.Connection, table: str) -> bool:
+    return bool(database.execute("SELECT 1 FROM sqlite_master WHERE name = ?", [table]).fetchone())
+
+
+def past_forecasts(folder: Path) -> list[PastForecast]:
+    with snapshot(folder / _DATABASE) as database:
+        if not _has(database, "forecasts"):
+            return []
+        rows = database.execute("SELECT content FROM forecasts ORDER BY id")
+        return [PastForecast(**json.loads(text)) for (text,) in rows]
+
+
+def _keep_forecast(database: sqlite3.Connection, report: PackReport) -> None:
+    estimate, day = report.estimate, report.elapsed_days
+    if estimate.status != Status.OK or not (estimate.soh and estimate.rul_days):
+        return
+    if row := database.execute("SELECT content FROM forecasts ORDER BY id DESC").fetchone():
+        last = json.loads(row[0])
+        if last["model"] == estimate.model and day < last["day"] + _FORECAST_EVERY_DAYS:
+            return
+    lives = estimate.rul_days, estimate.rul_low_days, estimate.rul_high_days
+    forecast = PastForecast(day, estimate.model, estimate.soh, report.yardstick.eol, *lives)
+    database.execute("INSERT INTO forecasts VALUES (NULL, ?)", [json.dumps(forecast._asdict())])
+
+
+def _encoded(report: PackReport) -> tuple[str, bytes]:
+    """The history's columns and then the points, as doubles, with JSON that says which."""
+    history = report.history
+    columns = {name: getattr(history, name) for name in _COLUMNS} | history.use
+    columns = {name: values for name, values in columns.items() if values is not None}
+    content = {
+        "rows": len(history),
+        "columns": list(columns),
+        "point_fields": TrackedPoint._fields,
+        "start": history.start,
+        "chemistry": history.chemistry,
+        "is_soh": history.is_soh,
+        "new_ah": history.new_ah,
+        "findings": asdict(report.findings),
+    }
+    values = np.concatenate([*columns.values(), np.ravel(report.points)]).astype("<f8")
+    return json.dumps(content), zlib.compress(values.tobytes(), 1)
+
+
+class Summariser:
+    """One monitor's writer. Call it within the transaction that stores the report's records."""
+
+    def __init__(self, model: LifeEstimator) -> None:
+        self._model = model
+        self._last_record: int | None = -1  # the settings or the model may be new
+        self._written_s = -math.inf
+
+    def write(self, database: sqlite3.Connection, report: PackReport, is_last: bool) -> None:
+        """`is_last` says that the monitor is about to stop."""
+        for statement in _TABLES:
+            database.execute(statement)
+        _keep_forecast(database, report)
+        (last_record,) = database.execute("SELECT max(id) FROM records").fetchone()
+        is_due = time.monotonic() - self._written_s >= _SUMMARY_EVERY_S
+        if is_last or (is_due and last_record != self._last_record):
+            values = last_record, *_encoded(report)
+            database.execute("REPLACE INTO summary VALUES (1, ?, ?, ?)", values)
+            self._last_record, self._written_s = last_record, time.monotonic()
+
+
+def read_summary(folder: Path) -> PackReport | None:
+    """What the monitor last said. None if the state has no sound summary that is up to date."""
+    query = (
+        "SELECT checkpoint.content, summary.content, arrays FROM checkpoint, summary "
+        "WHERE last_record IS (SELECT max(id) FROM records)"
+    )
+    try:
+        with snapshot(folder / _DATABASE) as database:
+            (version,) = database.execute("PRAGMA user_version").fetchone()
+            row = database.execute(query).fetchone()
+        if row is None or version != FORMAT_VERSION:
+            return None
+        checkpoint, content = json.loads(row[0]), json.loads(row[1])
+        values = np.frombuffer(zlib.decompress(row[2]), "<f8").copy()
+    except (OSError, ValueError, sqlite3.Error, zlib.error):
+        return None
+    shown = checkpoint.get("shown")
+    if not shown or tuple(content["point_fields"]) != TrackedPoint._fields:
+        return None
+    shape = len(content["columns"]), content["rows"]
+    table, points = np.split(values, [shape[0] * shape[1]])
+    columns = dict(zip(content["columns"], table.reshape(shape), strict=True))
+    estimate, usage = Estimate.from_json(shown["estimate"]), Usage()
+    usage.restore(checkpoint["extractor"]["usage"])
+    history = History(
+        estimate.cell,
+        columns.pop("cycle").astype(np.int64),
+        columns.pop("age_cycles"),
+        columns.pop("capacity_ah"),
+        age_days=columns.pop("age_days", None),
+        capacity_error_ah=columns.pop("capacity_error_ah", None),
+        use=columns,
+        start=Start(*content["start"]),
+        chemistry=content["chemistry"],
+        is_soh=content["is_soh"],
+        new_ah=content["new_ah"],
+    )
+    tracked = points.reshape(-1, len(TrackedPoint._fields)).tolist()
+    return PackReport(
+        estimate,
+        history,
+        Yardstick(**shown["yardstick"]),
+        Findings.from_json(content["findings"]),
+        usage,
+        options=completed(PackOptions(), checkpoint),
+        points=tuple(TrackedPoint._make([*own[:-1], int(own[-1])]) for own in tracked),
+    )
