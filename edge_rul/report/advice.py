@@ -44,6 +44,12 @@ def _better_capacity(report: PackReport) -> str | None:
     return _DISCHARGE
 
 
+def _better_forecast(report: PackReport, is_counted: bool) -> str | None:
+    if report.estimate.age_source in ("used", "assumed used", "assumed new"):
+        return "Give its age at the first reading, with --age-days or --age-cycles."
+    return _DISCHARGE if (report.soh_error or 0) > _FAIR_SOH and not is_counted else None
+
+
 def next_step(report: PackReport, action: Action) -> str:
     """`action` is the pack's own, or the one that a comparison with others has raised it to."""
     estimate, problem = report.estimate, _most_urgent(report.problems)
@@ -56,14 +62,10 @@ def next_step(report: PackReport, action: Action) -> str:
         return _REMEDIES[problem.kind]
     if estimate.verdict == Status.OUT_OF_DISTRIBUTION:
         return "Check the rating and the units, or train a model on cells of this type."
-    if better := _better_capacity(report):
-        return better
-    if not report.yardstick.is_rated:
-        return "Give its rated capacity, with --rated-ah."
+    better = _better_capacity(report)
+    if not (better or report.yardstick.is_rated):
+        better = "Give its rated capacity, with --rated-ah."
     if action == "test":
-        return "Run one full discharge from full, at its usual load, and check its connections."
-    if estimate.age_source in ("used", "assumed used", "assumed new"):
-        return "Give its age at the first reading, with --age-days or --age-cycles."
-    if (report.soh_error or 0) > _FAIR_SOH and not is_counted:
-        return _DISCHARGE
-    return "The range narrows as more of its ageing is seen."
+        return better or "Run one full discharge at its usual load, and check its connections."
+    better = better or _better_forecast(report, is_counted)
+    return f"Nothing is urgent. {better or 'The range narrows as more of its ageing is seen.'}"

@@ -148,7 +148,8 @@ def bars(
         kind = "bar marked" if index + 1 == marked else "bar"
         if index + 1 in faulty:
             kind = "bar faulty"
-        canvas.add("rect", kind, "", **place, y=top, height=round(max(foot - top, 1), 1))
+        least_px = 1 if kind == "bar" else 4
+        canvas.add("rect", kind, "", **place, y=top, height=round(max(foot - top, least_px), 1))
     every = -(-len(values) // 8)
     offset = 0.0 if len(labels) > len(values) else 0.5
     canvas.foot((index + offset, labels[index]) for index in range(0, len(labels), every))

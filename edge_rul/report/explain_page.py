@@ -44,7 +44,7 @@ def _measurements_chart(pack: Workings) -> str:
     if now and tracked:
         for line, kind in ((tracked, "line thin"), ([tracked[-1], *now], "line thin dashed")):
             canvas.path([day for day, _ in line], [own_ah for _, own_ah in line], kind)
-        text += " The line is the tracked capacity, dashed where it is extrapolated."
+        text += " The line is the capacity without the biases, dashed where it is extrapolated."
     if now:
         canvas.point(*now[0], "estimate", estimate.capacity_error_ah or 0, 4.5)
         text += " The large dot is the result."

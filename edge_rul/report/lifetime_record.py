@@ -46,7 +46,7 @@ def _why_no_resistance(report: PackReport, lifetime: Lifetime) -> str:
 
 def _why_unknown(report: PackReport, lifetime: Lifetime) -> dict[str, str | None]:
     """For each item, the reason that holds if it is not known."""
-    count, recent = len(report.resistances_ohm), lifetime.recent.why_no_efficiency
+    recent = lifetime.recent.why_no_efficiency
     in_service = "the readings have no dates"
     if report.options.age_days is None:
         in_service = "it needs --age-days" + (
@@ -57,8 +57,9 @@ def _why_unknown(report: PackReport, lifetime: Lifetime) -> dict[str, str | None
         deep = "most of its discharges are not in the readings"
     return {
         "capacity_ah": _why_no_capacity(report),
-        "power_capability": "it needs more measurements of the resistance, some days apart, and "
-        f"has {count or 'none'}",
+        "power_capability": "it needs the resistance on more days"
+        if report.resistances_ohm
+        else "it needs the resistance",
         "round_trip_efficiency": lifetime.total.why_no_efficiency,
         "recent_round_trip_efficiency": recent and f"in recent months, {recent}",
         "self_discharge_per_day": "it needs close comparisons of the cells' voltages, over weeks",
@@ -149,7 +150,7 @@ def lifetime_lines(report: PackReport) -> list[tuple[str, str]]:
     if lifetime.total.lacks_discharges:
         deep = f"At least {deep}"
     counted = "in" if lifetime.total.lacks_discharges else "out"
-    cycles = f"{number(v['equivalent_full_cycles'])}, as the charge {counted} over the rating"
+    cycles = f"{number(v['equivalent_full_cycles'])} (the charge {counted}, divided by the rating)"
     lines = (
         ("capacity_ah", "Remaining capacity", f"{number(v['capacity_ah'])} Ah"),
         (

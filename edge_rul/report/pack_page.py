@@ -168,7 +168,9 @@ def _side_by_side(reports: Sequence[PackReport]) -> str:
     header = list(dict.fromkeys(name for own in rows for name, text in own.items() if text))
     cells = (tags("td", [own.get(name) or "–" for name in header]) for own in rows)
     text = "Charge, sag and spread are those of a typical recent discharge."
-    return section("Side by side", table(header, cells), note(text * ("Charge drawn" in header)))
+    return section(
+        "Side by side", table(header, cells, "figures"), note(text * ("Charge drawn" in header))
+    )
 
 
 def listed(standing: shelf.Standing, href: str) -> str:

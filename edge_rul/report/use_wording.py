@@ -1,27 +1,10 @@
 """How a pack is used, and what that does to it, in an owner's words."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from edge_rul.report.pack import PackReport
-from edge_rul.report.wording import number
+from edge_rul.report.wording import number, use_in_words
 
-
-class StorageTest(NamedTuple):
-    """Percent of capacity lost in a first year of storage: half full at 25 °C, or otherwise."""
-
-    mild: float
-    at_40_c: float
-    full: float
-    credit: str
-
-
-STORAGE_TESTS = {
-    "lfp": StorageTest(2.9, 5.5, 7.4, "Naumann et al. 2018"),
-    "nmc": StorageTest(7.0, 10.2, 9.5, "Luh and Blank 2024"),
-}
-_WARM_C, _FULL_SOC = 30, 0.8
 _LEAST_DAYS = 7  # for a count of cycles a year
 
 
@@ -70,17 +53,10 @@ def _use(report: PackReport, name: str) -> float | None:
     return next((float(value) for value in values[::-1] if not np.isnan(value)), None)
 
 
-def storage_advice(report: PackReport) -> list[str]:
-    """Only for a chemistry whose storage tests the starter learned from."""
-    if (test := STORAGE_TESTS.get(chemistry := report.history.chemistry or "")) is None:
-        return []
-    cases = (
-        ("temperature_c", _WARM_C, "runs warm", f"at 25 °C, and {test.at_40_c}% at 40 °C"),
-        ("mean_soc", _FULL_SOC, "is mostly full", f"when half full, and {test.full}% when full"),
-    )
+def gains(report: PackReport) -> list[str]:
+    """Which changes of use would make it last, the best first."""
     return [
-        f"This pack {how}, which ages it faster. In a year of storage, {chemistry.upper()} cells "
-        f"lost {test.mild}% of their capacity {losses} ({test.credit}). Yours may differ."
-        for name, limit, how, losses in cases
-        if (_use(report, name) or 0) > limit
+        f"With {use_in_words(gain['key'], gain['value'])}, its time left would be about "
+        f"{gain['factor'] - 1:.0%} longer (likely {gain['low'] - 1:.0%} to {gain['high'] - 1:.0%})."
+        for gain in report.estimate.gains or ()
     ]

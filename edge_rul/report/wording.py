@@ -1,5 +1,6 @@
 """A pack's report in an owner's words. `description` gathers them."""
 
+from collections.abc import Iterable
 from datetime import date, datetime
 
 import numpy as np
@@ -50,6 +51,14 @@ _METHODS = {
     CIRCUIT_FIT: "how its voltage moves in use",
     IC_CURVE: "the voltage during its charges",
 }
+_USE = {
+    "cycles_per_day": "{:.2g} full cycles a day",
+    "temperature_c": "a temperature of {:.0f} °C",
+    "dod": "a depth of discharge of {:.0%}",
+    "mean_soc": "a mean state of charge of {:.0%}",
+    "charge_c_rate": "charging at {:.2g}C",
+    "discharge_c_rate": "discharging at {:.2g}C",
+}
 EVENT_TITLES = {
     "capacity_step": "A step in capacity",
     "knee": "Faster ageing",
@@ -76,6 +85,17 @@ def sentence(text: str) -> str:
 def number(value: float, digits: int = 3) -> str:
     """Rounded to so many significant digits, but never within its whole part."""
     return f"{value:,.0f}" if abs(value) >= 10 ** (digits - 1) else f"{value:.{digits}g}"
+
+
+def listed(texts: Iterable[str]) -> str:
+    *others, last = texts
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def use_in_words(key: str, value: float) -> str:
+    """`key` is one of a plan's."""
+    text = _USE[key].format(value)
+    return "1 full cycle a day" if text == "1 full cycles a day" else text
 
 
 def source_name(source: str) -> str:
@@ -243,6 +263,21 @@ def time_left(report: PackReport) -> str:
     return "Not known yet"
 
 
+def _use_ahead(report: PackReport, source: str) -> dict[str, str]:
+    """The parts of the forecast's use that are `planned`, `measured` or `assumed`."""
+    use, sources = report.estimate.use or {}, report.estimate.use_source or {}
+    return {key: use_in_words(key, use[key]) for key in use if sources.get(key) == source}
+
+
+def _condition(report: PackReport) -> str:
+    """The use that a date holds for. `basis` has the rest of what is assumed."""
+    planned, assumed = _use_ahead(report, "planned"), _use_ahead(report, "assumed")
+    parts = [f"with {listed(planned.values())}, as planned"] if planned else []
+    if pace := assumed.get("cycles_per_day"):
+        parts.append(f"with {pace}, which is assumed, as the readings do not show its pace")
+    return ", and ".join(parts) or "if it is used as it is now"
+
+
 def _best_guess(report: PackReport) -> str:
     estimate = report.estimate
     likely, _, last = end_dates(estimate, report.day).values()
@@ -257,7 +292,9 @@ def _best_guess(report: PackReport) -> str:
     if likely:
         cycles = f" or {estimate.rul_cycles:.0f} full cycles" if estimate.rul_cycles else ""
         span = duration(estimate.rul_days or 0)
-        guess = f"{likely:%B %Y}, after {span}{cycles}, if it is used as it is now"
+        guess = f"{likely:%B %Y}, after {span}{cycles}, {_condition(report)}"
+    elif planned := _use_ahead(report, "planned"):
+        guess += f". The plan is {listed(planned.values())}"
     if (report.soh_range or (1, 1))[0] <= report.yardstick.eol:
         guess += ". The range of its health allows that it is there already"
     return f"Best guess: {guess}."
@@ -304,21 +341,24 @@ def trust(report: PackReport) -> str:
             f"{held} packs. It rests on tests of other types of cell, and no real pack has "
             "been followed to its end to check it, so take it as a rough guide."
         )
+    if estimate.untested:
+        text += f" No cell was tested at {listed(estimate.untested)}."
     return f"{text} {_reason(report)}".strip()
 
 
 def cell_findings(report: PackReport) -> list[str]:
     estimate = report.estimate
+    least = " of the others" if report.left_out_cells else ", and limits the pack"
     found = (
-        (estimate.weakest_cell, "has the least capacity, and limits the pack"),
+        (estimate.weakest_cell, f"has the least capacity{least}"),
         (estimate.unbalanced_cell, "is out of balance, which balancing can mend"),
         (estimate.resistive_cell, "has a high resistance: check its connections first"),
     )
     lines = []
     for cells, what in ((report.faulty_cells, "faulty"), (report.left_out_cells, "left out")):
         if cells:
-            *others, last = map(str, sorted(cells))
-            named = f"Cells {', '.join(others)} and {last} are" if others else f"Cell {last} is"
+            numbers = listed(map(str, sorted(cells)))
+            named = f"Cells {numbers} are" if len(cells) > 1 else f"Cell {numbers} is"
             lines.append(f"{named} {what}: see the problem above.")
     explained = report.faulty_cells | report.left_out_cells  # an event's own remedy comes first
     lines += [f"Cell {cell} {what}." for cell, what in found if cell and cell not in explained]
@@ -370,4 +410,11 @@ def basis(report: PackReport) -> list[str]:
     model = "a model trained on ageing tests of its type of cell"
     if report.yardstick.is_starter:
         model = "the built-in model, which was trained on public ageing tests"
-    return [*lines, f"The forecast comes from {model}."]
+    lines.append(f"The forecast comes from {model}.")
+    if estimate.basis:
+        lines.append(f"It rests on {estimate.basis}.")
+    if assumed := _use_ahead(report, "assumed"):
+        lines.append(f"It assumes {listed(assumed.values())}. Give your own with --plan.")
+    if estimate.rul_cycles and report.usage:
+        lines.append("Its full cycles are of the capacity at the time, and not of the rating.")
+    return lines

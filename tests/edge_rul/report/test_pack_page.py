@@ -1,7 +1,5 @@
 """The owner's report: its words, its charts and its list of packs."""
 
-import csv
-import gzip
 import re
 from dataclasses import replace
 
@@ -15,7 +13,7 @@ from edge_rul.health.measurement import Explanation, FitTrace
 from edge_rul.health.tracker.capacity_history import TrackedPoint
 from edge_rul.health.use.usage import Usage
 from edge_rul.monitor.reports import _of_cell
-from edge_rul.report import charts, shelf, use_wording, wording
+from edge_rul.report import charts, shelf, wording
 from edge_rul.report.explain_page import explain_page
 from edge_rul.report.lifetime_record import lifetime_json
 from edge_rul.report.metrics import metrics
@@ -84,7 +82,7 @@ def test_a_log_of_hourly_rows_is_advised_to_log_faster():
     samples = Samples.joined(list(FieldPack(1, "home", "nmc").days(30)))[::60]
     cell = follow("a", samples, PackOptions(100, chemistry="nmc"))
     report = changed(_of_cell(cell, load("starter")).report, soh=0.9, capacity_error_ah=5.0)
-    assert re.match(r"Its rows are (5\d|60) minutes apart", said(report).next_step)
+    assert re.search(r"Its rows are (5\d|60) minutes apart", said(report).next_step)
 
 
 def test_a_shelf_retires_only_what_is_surely_worn_out():
@@ -195,27 +193,20 @@ def test_the_page_of_explain_lists_every_measurement_and_plots_the_fit():
     assert "is off by 3.0 mV" in page and "No equivalent circuit" in page and "<script" not in page
 
 
-def test_storage_advice_is_what_the_tests_measured(data):
-    for chemistry, name in (("lfp", "naumann_lfp_calendar"), ("nmc", "kit_nmc")):
-        with gzip.open(data / f"checkups/{name}.csv.gz", "rt") as text:
-            rows = [row for row in csv.DictReader(text) if not float(row.get("dod") or 0)]
-        cases = (25, 0.5), (40, 0.5), (25, 1)
-        for case, stated in zip(cases, use_wording.STORAGE_TESTS[chemistry], strict=False):
-            cells = {}
-            for row in rows:
-                if (float(row["temperature_c"] or "nan"), float(row["mean_soc"] or "nan")) == case:
-                    cells.setdefault(row["cell"], []).append((row["age_days"], row["soh"]))
-            curves = (np.array(points, float).T for points in cells.values())
-            lost = [1 - np.interp(365, days, soh) / soh[0] for days, soh in curves]
-            assert 100 * np.mean(lost) == pytest.approx(stated, abs=0.06)
-
-
-def test_storage_advice_needs_a_tested_chemistry():
-    report = checked_up("a", 0.9)
-    warm = replace(report.history, use={"temperature_c": np.full(12, 35.0)})
-    assert not use_wording.storage_advice(replace(report, history=warm))
-    (advice,) = use_wording.storage_advice(replace(report, history=replace(warm, chemistry="lfp")))
-    assert "runs warm" in advice
+def test_a_forecast_says_which_use_it_is_for_and_what_would_gain(cases):
+    use = {"cycles_per_day": 0.5, "temperature_c": 15.0, "dod": 0.6}
+    report = changed(
+        cases["new"][0],
+        use=use,
+        use_source=dict(zip(use, ("assumed", "planned", "measured"), strict=True)),
+        untested=["15 °C (tested 25 to 45 °C)"],
+        gains=[{"key": "dod", "value": 0.4, "factor": 1.2, "low": 1.05, "high": 1.4}],
+    )
+    terminal = " ".join(text for _, text in said(report).lines())
+    for text in (text_of(whole_page([report])), terminal):
+        assert "a temperature of 15 °C, as planned" in text and "as it is now" not in text
+        assert "0.5 full cycles a day, which is assumed" in text and "tested 25 to 45" in text
+        assert "depth of discharge of 40%, its time left would be about 20% longer" in text
 
 
 def test_ten_years_make_a_small_page():
