@@ -1,12 +1,14 @@
 """Capacity by the BMS's word: its gauge of SOC, and the capacity that it states itself.
 
 A gauge implies the capacity Δq / ΔSOC. That is a measurement only if the gauge has learned it, and
-not if it counts against a number that someone typed in, or follows the voltage.
+not if it counts against a number that someone typed in, or follows the voltage. Nothing is measured
+across a gap or a jump of the SOC, and the stated noise is at least the recent charges' scatter.
 """
 
 import math
 import statistics
 from dataclasses import dataclass, field
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -21,33 +23,69 @@ from edge_rul.health.measurement import (
     UNVERIFIED,
     Measurement,
 )
+from edge_rul.health.provenance import Assumed, Fitted
 from edge_rul.jit import kernel
 
-_MIN_SOC_GAIN = 0.15
-_SOC_STD = 0.012  # of a difference of two SOC readings
-_RECENT, _LEAST_CHARGES = 15, 3
-_SAME = 0.03  # a setting, but for the gauge's rounding and its allowance for losses
-_ERRATIC = 0.12  # the median deviation of the implied capacities
-_JUMP, _JUMP_S, _MIN_JUMPS = 0.06, 300.0, 2
-# The bias of a figure that the voltage could not check, and the noise of a stated one.
-_UNCHECKED_STD, _STATED_NOISE_STD = 0.04, 0.01
+
+class GaugeConstants(NamedTuple):
+    least_gain: Annotated[float, Assumed("of SOC; less is mostly rounding")] = 0.15
+    soc_std: Annotated[float, Assumed("of a difference of two readings in whole percent")] = 0.012
+    recent: Annotated[int, Assumed("charges, of some weeks")] = 15
+    least_charges: Annotated[int, Assumed("for a median")] = 3
+    same: Annotated[float, Assumed("a setting, but for rounding and allowed losses")] = 0.03
+    rescaled: Annotated[float, Assumed("a gauge that has moved so far has learned")] = 0.05
+    erratic: Annotated[float, Fitted("simulated gauges that follow the voltage")] = 0.12
+    unexplained: Annotated[float, Assumed("of SOC in one reading; more than rounding")] = 0.025
+    gap_s: Annotated[float, Assumed("with no charge counted, a longer step is a gap")] = 120.0
+    end_soc: Annotated[float, Assumed("within this of 0 or 1 is an end")] = 0.015
+    reset: Annotated[float, Assumed("a jump to an end that shows a wrong scale")] = 0.06
+    reset_s: Annotated[float, Assumed("a longer step may hide a charge")] = 300.0
+    least_resets: Annotated[int, Assumed("one may follow a restart")] = 2
+    unchecked_std: Annotated[float, Assumed("the bias that the voltage could not check")] = 0.04
+    stated_noise_std: Annotated[float, Assumed("of a capacity that a device states")] = 0.01
+
+
+CONSTANTS = GaugeConstants()
+# Of `Gauge.run`: the net charge, where the unbroken run was lowest, and its largest rise.
+_NET_AH, _LOW_AH, _LOW_SOC, _RISE_AH, _RISE_SOC = range(5)
+_MIDDLE_AH, _MIDDLE_SOC = range(2)
+_MIDDLE = (0.03, 0.93)  # of SOC. Nearer the ends, a gauge waits or hurries
 
 
 @kernel()
 def _watch(
-    last_s: float, last_soc: float, time_s: Array, soc: Array, step_ah: Array, scale_ah: float
-) -> tuple[int, float, float]:
-    """The jumps to either end, and the Ah and SOC gained away from the ends."""
-    jumps, charge_ah, gain = 0, 0.0, 0.0
+    last: Array,
+    run: Array,
+    middle: Array,
+    time_s: Array,
+    soc: Array,
+    step_ah: Array,
+    scale_ah: float,
+) -> int:
+    """Updates the first three in place, and gives the count of jumps to either end."""
+    resets, last_s, last_soc = 0, last[0], last[1]
     for k in range(len(soc)):
+        run[_NET_AH] += step_ah[k]
+        step_s, last_s = time_s[k] - last_s, time_s[k]
+        is_gap = step_ah[k] == 0 and not 0 <= step_s <= CONSTANTS.gap_s
+        if np.isnan(soc[k]):
+            last_soc = np.nan if is_gap else last_soc
+            continue
+        # Twice the count, as the gauge's scale may be half the rating.
         unexplained = abs(soc[k] - last_soc) - 2 * abs(step_ah[k]) / scale_ah
-        at_end = soc[k] >= 0.985 or soc[k] <= 0.015
-        if at_end and unexplained >= _JUMP and time_s[k] - last_s < _JUMP_S:
-            jumps += 1
-        if step_ah[k] > 0 and 0.03 < last_soc < 0.93 and unexplained < 0.015:
-            charge_ah, gain = charge_ah + step_ah[k], gain + soc[k] - last_soc
-        last_s, last_soc = time_s[k], soc[k]
-    return jumps, charge_ah, gain
+        is_at_end = not CONSTANTS.end_soc < soc[k] < 1 - CONSTANTS.end_soc
+        resets += is_at_end and unexplained >= CONSTANTS.reset and step_s < CONSTANTS.reset_s
+        is_broken = not unexplained < CONSTANTS.unexplained or (is_gap and soc[k] != last_soc)
+        if is_broken or run[_NET_AH] <= run[_LOW_AH]:
+            run[_LOW_AH], run[_LOW_SOC] = run[_NET_AH], soc[k]
+        elif soc[k] - run[_LOW_SOC] > run[_RISE_SOC]:
+            run[_RISE_AH], run[_RISE_SOC] = run[_NET_AH] - run[_LOW_AH], soc[k] - run[_LOW_SOC]
+        if step_ah[k] > 0 and _MIDDLE[0] < last_soc < _MIDDLE[1] and not is_broken:
+            middle[_MIDDLE_AH] += step_ah[k]
+            middle[_MIDDLE_SOC] += soc[k] - last_soc
+        last_soc = soc[k]
+    last[0], last[1] = last_s, last_soc
+    return resets
 
 
 @dataclass
@@ -55,8 +93,10 @@ class Gauge:
     """Attributes:
     charges: The latest, each as its Ah and the SOC that it gained.
     jumps: How often SOC has jumped to full or empty, since the gauge last changed its scale.
+    last: The time and SOC of the last reading.
     middle: Ah and SOC gained away from both ends, where no jump can hide a gauge's setting.
     has_learned: Its scale has once been clearly apart from every setting.
+    run: The charge since the last measurement, with neither a gap nor a jump. Empty until watched.
     """
 
     charges: list[list[float]] = field(default_factory=list)
@@ -65,48 +105,62 @@ class Gauge:
     middle: list[float] = field(default_factory=lambda: [0.0, 0.0])
     has_learned: bool = False
     verdict: str | None = None
+    run: list[float] = field(default_factory=list)
 
     def watch(self, time_s: Array, soc: Array, step_ah: Array, scale_ah: float) -> None:
         """A gauge that is wrong finds out at either end, and jumps."""
-        last_s, last_soc = self.last
-        jumps, charge_ah, gain = _watch(last_s, last_soc, time_s, soc, step_ah, float(scale_ah))
-        self.last = [float(time_s[-1]), float(soc[-1])]
-        self.jumps += jumps
-        self.middle = [self.middle[0] + charge_ah, self.middle[1] + gain]
+        last, middle = np.array(self.last), np.array(self.middle)
+        run = np.array(self.run or [0.0, np.inf, np.nan, 0.0, 0.0])
+        self.jumps += _watch(last, run, middle, time_s, soc, step_ah, float(scale_ah))
+        self.last, self.run, self.middle = last.tolist(), run.tolist(), middle.tolist()
 
     def measure(
         self, charge_ah: float, soc_gain: float, settings_ah: list[float], now: Moment
     ) -> Measurement | None:
-        """Takes an unbroken charge. `settings_ah` are what someone may have typed in."""
-        if not (soc_gain >= _MIN_SOC_GAIN and charge_ah > 0):
+        """Takes a charge, of which only the longest part that it watched unbroken counts.
+
+        `settings_ah` are what someone may have typed in.
+        """
+        if self.run:
+            charge_ah, soc_gain = self.run[_RISE_AH], self.run[_RISE_SOC]
+            self.run = [0.0, np.inf, np.nan, 0.0, 0.0]
+        if not (soc_gain >= CONSTANTS.least_gain and charge_ah > 0):
+            self.verdict = COUNTS if self.jumps >= CONSTANTS.least_resets else self.verdict
             return None
-        self.charges = [*self.charges, [charge_ah, soc_gain]][-_RECENT:]
+        self.charges = [*self.charges, [charge_ah, soc_gain]][-CONSTANTS.recent :]
         implied_ah = [ah / gain for ah, gain in self.charges]
-        if len(self.charges) == _RECENT:
-            self.middle = [total * (1 - 1 / _RECENT) for total in self.middle]
+        if len(self.charges) == CONSTANTS.recent:
+            self.middle = [total * (1 - 1 / CONSTANTS.recent) for total in self.middle]
             early, late = statistics.median(implied_ah[:5]), statistics.median(implied_ah[-5:])
-            self.jumps *= abs(late / early - 1) < 0.05
+            if abs(late / early - 1) >= CONSTANTS.rescaled:
+                self.jumps = 0
         before, self.verdict = self.verdict, self._judge(implied_ah, settings_ah)
         if self.verdict == COUNTS:
             return None if before == COUNTS else Measurement(GAUGE, now, now, reason=ONLY_COUNTS)
-        noise_std, biases = _SOC_STD / soc_gain, {GAUGE: _UNCHECKED_STD}
+        scatter = statistics.stdev(map(math.log, implied_ah)) if len(implied_ah) > 1 else 0.0
+        noise_std, biases = (
+            max(CONSTANTS.soc_std / soc_gain, scatter),
+            {GAUGE: CONSTANTS.unchecked_std},
+        )
         return Measurement(GAUGE, now, now, implied_ah[-1], noise_std, biases)
 
     def _judge(self, implied_ah: list[float], settings_ah: list[float]) -> str | None:
         """By its own readings alone, and None until they are clear. The voltage decides later."""
-        scale_ah = statistics.median(implied_ah)  # it ignores charges that ended in a jump
+        scale_ah = statistics.median(implied_ah)
         deviation = statistics.median(abs(ah / scale_ah - 1) for ah in implied_ah)
-        if self.jumps >= _MIN_JUMPS or (len(implied_ah) >= 5 and deviation > _ERRATIC):
+        if self.jumps >= CONSTANTS.least_resets or (
+            len(implied_ah) >= 5 and deviation > CONSTANTS.erratic
+        ):
             return COUNTS
         if not settings_ah:
             return UNVERIFIED
-        if len(implied_ah) < _LEAST_CHARGES:
+        if len(implied_ah) < CONSTANTS.least_charges:
             return None
-        std = _SOC_STD / math.hypot(*(gain for _, gain in self.charges))
+        std = CONSTANTS.soc_std / math.hypot(*(gain for _, gain in self.charges))
         middle_ah = self.middle[0] / self.middle[1] if self.middle[1] > 0.3 else scale_ah
         apart = min(abs(own / ah - 1) for own in (scale_ah, middle_ah) for ah in settings_ah)
-        if not self.has_learned and apart < _SAME + std:
-            return COUNTS if apart < _SAME else None
+        if not self.has_learned and apart < CONSTANTS.same + std:
+            return COUNTS if apart < CONSTANTS.same else None
         self.has_learned = True  # so it is not suspected for passing a setting later
         return LEARNS
 
@@ -115,4 +169,6 @@ def stated(capacity_ah: float, settings_ah: list[float], now: Moment) -> Measure
     """The capacity that a BMS or a car reports."""
     if any(abs(capacity_ah / ah - 1) < 1e-3 for ah in settings_ah):
         return Measurement(DEVICE, now, now, reason="the device only repeats its rating")
-    return Measurement(DEVICE, now, now, capacity_ah, _STATED_NOISE_STD, {DEVICE: _UNCHECKED_STD})
+    return Measurement(
+        DEVICE, now, now, capacity_ah, CONSTANTS.stated_noise_std, {DEVICE: CONSTANTS.unchecked_std}
+    )

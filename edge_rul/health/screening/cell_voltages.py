@@ -17,16 +17,11 @@ import numpy as np
 
 from edge_rul.arrays import Array, pack, unpack
 from edge_rul.health.event import Event, Moment
+from edge_rul.health.readings import ELAPSED_S, TIME_S, VOLTAGE_V
+from edge_rul.health.screening.constants import CELLS, MIDDLE
 from edge_rul.jit import kernel
 
 SOUND, DEAD, STUCK, LOOSE, RESCALED = range(5)
-_PLAUSIBLE_V = (0.5, 5.0)
-_STUCK_S, _STUCK_WHILE_V = 7200.0, 0.04
-_LOOSE_V, _RESCALED_V, _SYMMETRY = 0.05, 0.15, 0.3
-_LFP_MIDDLE_V, _LAYERED_OVER_V, _LAYERED_MIDDLE_V = (3.15, 3.38), 3.75, 3.55
-_USUAL_S = 5 * 86400.0  # how slowly a cell's usual deviation follows it
-# A fault is named after this much of it, and is over after this long without it.
-_NAMED_S, _NAMED_SAMPLES, _MISSING_S, _OVER_S, _LONGEST_STEP_S = 3600.0, 5, 86400.0, 172800.0, 900.0
 # Rows of the state, with a column for each cell.
 _LAST_V, _SAME_S, _LOWEST_V, _HIGHEST_V, _USUAL_V, _BAD_S, _BAD_SAMPLES, _CLEAN_S = range(8)
 _BEGAN_TIME_S, _BEGAN_S, _FAULT, _ROWS = range(8, 12)
@@ -50,7 +45,7 @@ def _centre_v(cells_v: Array) -> tuple[float, float]:
     count, total, low_v, high_v, sum_v = 0, 0.0, np.inf, -np.inf, 0.0
     for cell_v in cells_v:
         sum_v += cell_v
-        if _PLAUSIBLE_V[0] < cell_v < _PLAUSIBLE_V[1]:
+        if CELLS.lowest_v < cell_v < CELLS.highest_v:
             count, total = count + 1, total + cell_v
             low_v, high_v = min(low_v, cell_v), max(high_v, cell_v)
     if count > 2:
@@ -63,32 +58,35 @@ def _loose_wire(moved_v: Array) -> int:
     """The lower of two neighbours that alone have moved, in opposite directions; or −1."""
     for cell in range(len(moved_v) - 1):
         size_v = min(abs(moved_v[cell]), abs(moved_v[cell + 1]))
-        if size_v > _LOOSE_V and abs(moved_v[cell] + moved_v[cell + 1]) < _SYMMETRY * size_v:
+        if (
+            size_v > CELLS.loose_v
+            and abs(moved_v[cell] + moved_v[cell + 1]) < CELLS.mismatch * size_v
+        ):
             others = 0
             for other_v in moved_v:
-                others += abs(other_v) > 2 * _SYMMETRY * size_v
+                others += abs(other_v) > 2 * CELLS.mismatch * size_v
             if others == 2:
                 return cell
     return -1
 
 
 @kernel()
-def _screen(
-    state: Array, whole: Array, time_s: Array, elapsed_s: Array, pack_v: Array, cells_v: Array
-) -> int:
-    """Mends `cells_v` and `pack_v` in place. Returns after a sample that changed a fault."""
+def _screen(state: Array, whole: Array, block: Array, cells_v: Array) -> int:
+    """Mends the voltages in place. Returns after a sample that changed a fault."""
+    time_s, elapsed_s, pack_v = block[:, TIME_S], block[:, ELAPSED_S], block[:, VOLTAGE_V]
     cells = cells_v.shape[1]
     moved_v = np.zeros(cells)
     for k in range(len(time_s)):
         step_s = time_s[k] - whole[_TIME_S]
-        step_s, whole[_TIME_S] = min(step_s, _LONGEST_STEP_S) if step_s > 0 else 0.0, time_s[k]
+        step_s = min(step_s, CELLS.longest_step_s) if step_s > 0 else 0.0
+        whole[_TIME_S] = time_s[k]
         centre_v, sum_v = _centre_v(cells_v[k])
         if np.isnan(centre_v):
             continue
         whole[_TOP_V] = max(whole[_TOP_V], centre_v)
-        in_middle = _LFP_MIDDLE_V[0] < centre_v < _LFP_MIDDLE_V[1]
-        if whole[_TOP_V] > _LAYERED_OVER_V:
-            in_middle = centre_v > _LAYERED_MIDDLE_V
+        in_middle = MIDDLE.lfp_low_v < centre_v < MIDDLE.lfp_high_v
+        if whole[_TOP_V] > MIDDLE.layered_over_v:
+            in_middle = centre_v > MIDDLE.layered_cells_low_v
         largest_v = 0.0
         for cell in range(cells):
             if in_middle and np.isnan(state[_USUAL_V, cell]):
@@ -96,12 +94,12 @@ def _screen(
             moved_v[cell] = cells_v[k, cell] - centre_v - state[_USUAL_V, cell]
             if abs(moved_v[cell]) > largest_v:
                 largest_v = abs(moved_v[cell])
-        wire = _loose_wire(moved_v) if in_middle and cells > 2 and largest_v > _LOOSE_V else -1
+        wire = _loose_wire(moved_v) if in_middle and cells > 2 and largest_v > CELLS.loose_v else -1
         if np.isnan(whole[_USUAL_EXCESS_V]):
             whole[_USUAL_EXCESS_V] = sum_v - pack_v[k]
         excess_v, has_changed, is_mended = sum_v - pack_v[k] - whole[_USUAL_EXCESS_V], False, False
         for cell in range(cells):
-            cell_v, fault, needed_s = cells_v[k, cell], SOUND, _NAMED_S
+            cell_v, fault, needed_s = cells_v[k, cell], SOUND, CELLS.named_s
             if np.isnan(cell_v) and np.isnan(state[_LAST_V, cell]):
                 continue  # a column that was never filled is no cell
             if cell_v != state[_LAST_V, cell] and not np.isnan(cell_v):
@@ -112,14 +110,14 @@ def _screen(
                 state[_LOWEST_V, cell] = min(state[_LOWEST_V, cell], centre_v)
                 state[_HIGHEST_V, cell] = max(state[_HIGHEST_V, cell], centre_v)
             others_moved_v = state[_HIGHEST_V, cell] - state[_LOWEST_V, cell]
-            if not _PLAUSIBLE_V[0] < cell_v < _PLAUSIBLE_V[1]:
-                fault, needed_s = DEAD, _MISSING_S if np.isnan(cell_v) else _NAMED_S
-            elif state[_SAME_S, cell] > _STUCK_S and others_moved_v > _STUCK_WHILE_V:
+            if not CELLS.lowest_v < cell_v < CELLS.highest_v:
+                fault, needed_s = DEAD, CELLS.missing_s if np.isnan(cell_v) else CELLS.named_s
+            elif state[_SAME_S, cell] > CELLS.stuck_s and others_moved_v > CELLS.stuck_while_v:
                 fault = STUCK
             elif wire >= 0 and 0 <= cell - wire <= 1:
                 fault = LOOSE
-            elif in_middle and abs(moved_v[cell]) > _RESCALED_V:
-                fault = RESCALED if abs(excess_v / moved_v[cell] - 1) < _SYMMETRY else SOUND
+            elif in_middle and abs(moved_v[cell]) > CELLS.rescaled_v:
+                fault = RESCALED if abs(excess_v / moved_v[cell] - 1) < CELLS.mismatch else SOUND
             if fault != SOUND:
                 if state[_BAD_SAMPLES, cell] == 0:
                     state[_BEGAN_TIME_S, cell], state[_BEGAN_S, cell] = time_s[k], elapsed_s[k]
@@ -127,22 +125,22 @@ def _screen(
                 state[_BAD_SAMPLES, cell] += 1
                 state[_CLEAN_S, cell] = 0
                 lasts = state[_BAD_S, cell] >= needed_s
-                if lasts and state[_BAD_SAMPLES, cell] >= _NAMED_SAMPLES:
+                if lasts and state[_BAD_SAMPLES, cell] >= CELLS.named_samples:
                     has_changed |= state[_FAULT, cell] == SOUND
                     state[_FAULT, cell] = state[_FAULT, cell] or fault
             elif state[_BAD_SAMPLES, cell]:
                 state[_CLEAN_S, cell] += step_s
-                if state[_FAULT, cell] == SOUND:  # rare glitches must not add up to a fault
-                    state[_BAD_S, cell] = max(state[_BAD_S, cell] - step_s / 10, 0)
-                if state[_CLEAN_S, cell] > _OVER_S:
+                if state[_FAULT, cell] == SOUND:
+                    state[_BAD_S, cell] = max(state[_BAD_S, cell] - step_s * CELLS.glitch_share, 0)
+                if state[_CLEAN_S, cell] > CELLS.over_s:
                     has_changed |= state[_FAULT, cell] != SOUND
                     state[_BAD_S, cell] = state[_BAD_SAMPLES, cell] = state[_FAULT, cell] = 0
             if fault != SOUND or state[_FAULT, cell] != SOUND:
                 cells_v[k, cell], is_mended = np.nan, True
             elif in_middle:
-                state[_USUAL_V, cell] += moved_v[cell] * step_s / _USUAL_S
+                state[_USUAL_V, cell] += moved_v[cell] * step_s / CELLS.usual_s
         if not is_mended and not np.isnan(excess_v):
-            whole[_USUAL_EXCESS_V] += excess_v * step_s / _USUAL_S
+            whole[_USUAL_EXCESS_V] += excess_v * step_s / CELLS.usual_s
         elif is_mended and abs(pack_v[k] - sum_v) < abs(pack_v[k] - cells * centre_v):
             pack_v[k] = cells * centre_v  # the BMS adds up its cells, the faulty one too
         if has_changed:
@@ -156,11 +154,13 @@ class CellScreening:
         self._state, self._whole = np.zeros((_ROWS, cells)), np.array([np.nan, 0.0, np.nan])
         self._state[[_LAST_V, _USUAL_V]] = np.nan
 
-    def screen(self, time_s: Array, elapsed_s: Array, pack_v: Array, cells_v: Array) -> int:
-        """Mends the voltages in place, up to the next change of `events`. Gives their count."""
-        return _screen(self._state, self._whole, time_s, elapsed_s, pack_v, cells_v)
+    def screen(self, block: Array, cells_v: Array) -> int:
+        """Mends rows of `readings` in place until `events` change, and gives their count."""
+        return _screen(self._state, self._whole, block, cells_v)
 
     def events(self) -> list[Event]:
+        if not self._state[_FAULT].any():
+            return []
         found, faults = [], self._state[_FAULT].astype(int).tolist()
         for cell, fault in enumerate(faults):
             if fault == SOUND:
