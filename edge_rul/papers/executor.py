@@ -10,7 +10,8 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from edge_rul.errors import EdgeRulError, require
+from edge_rul.errors import require
+from edge_rul.fleet.workers import dask_client
 from edge_rul.progress import Progress, silent
 from edge_rul.storage import write_file
 
@@ -45,14 +46,7 @@ class Executor:
             self._completed: Callable[[Any], Iterator[Any]] = as_completed
             return
         distributed = require("distributed", "cluster")
-        try:
-            self._pool = self._resources.enter_context(
-                distributed.Client(scheduler, timeout=10, set_as_default=False)
-            )
-        except (OSError, ValueError) as error:
-            raise EdgeRulError(
-                f"--scheduler {scheduler}: {error}. Check that `dask scheduler` runs there."
-            ) from error
+        self._pool = self._resources.enter_context(dask_client(scheduler))
         self._completed = lambda futures: distributed.as_completed(futures, loop=self._pool.loop)
 
     def __enter__(self) -> "Executor":
