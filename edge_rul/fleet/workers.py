@@ -7,7 +7,8 @@ from typing import Any, TypeVar
 from edge_rul import progress
 from edge_rul.errors import EdgeRulError, require
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 _LARGEST_BATCH, _LEAST_BATCHES = 100, 16
 
 
