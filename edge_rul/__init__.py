@@ -10,48 +10,103 @@ from typing import TYPE_CHECKING, Any
 from edge_rul.moved import MovedModuleImporter
 
 if TYPE_CHECKING:
-    from edge_rul import features as features
-    from edge_rul.device.bench import Bench as Bench
-    from edge_rul.device.deploy import flash as flash
-    from edge_rul.device.doctor import doctor as doctor
-    from edge_rul.errors import EdgeRulError as EdgeRulError
-    from edge_rul.evaluation.evaluate import evaluate as evaluate
-    from edge_rul.files.download import download as download
-    from edge_rul.files.options import ReadOptions as ReadOptions
-    from edge_rul.forecast.estimate import Estimate as Estimate
-    from edge_rul.forecast.trajectory import trajectory as trajectory
-    from edge_rul.health.cells import read_cells as read_cells
-    from edge_rul.health.records import PackOptions as PackOptions
-    from edge_rul.history import History as History
-    from edge_rul.models.loading import load as load
-    from edge_rul.models.predict import predict as predict
-    from edge_rul.monitor.explain import explain as explain
-    from edge_rul.monitor.monitor import Monitor as Monitor
-    from edge_rul.monitor.rack import Rack as Rack
-    from edge_rul.monitor.reports import write_pack_report as write_pack_report
-    from edge_rul.monitor.shelf import Shelf as Shelf
-    from edge_rul.monitor.shelf_folder import name_pack as name_pack
-    from edge_rul.monitor.state import export_state as export_state
-    from edge_rul.report.evaluation_page import write_report as write_report
-    from edge_rul.simulate.pack import SimulatedPack as SimulatedPack
-    from edge_rul.training.exporting import export_model as export_model
-    from edge_rul.training.settings import TrainSettings as TrainSettings
-    from edge_rul.training.train import train as train
+    from edge_rul import features
+    from edge_rul.device.bench import Bench
+    from edge_rul.device.deploy import flash
+    from edge_rul.device.doctor import doctor
+    from edge_rul.errors import EdgeRulError
+    from edge_rul.evaluation.evaluate import Evaluation, evaluate
+    from edge_rul.files.download import download
+    from edge_rul.files.options import ReadOptions
+    from edge_rul.forecast.estimate import Action, Estimate, Status
+    from edge_rul.forecast.forecaster import LifeEstimator
+    from edge_rul.forecast.pack_estimator import PackEstimator
+    from edge_rul.forecast.trajectory import trajectory
+    from edge_rul.health.cells import Cell, read_cells
+    from edge_rul.health.event import Event
+    from edge_rul.health.measurement import Explanation
+    from edge_rul.health.records import PackOptions
+    from edge_rul.history import History
+    from edge_rul.models.loading import load
+    from edge_rul.models.predict import predict
+    from edge_rul.monitor.explain import Explained, explain
+    from edge_rul.monitor.monitor import Monitor
+    from edge_rul.monitor.rack import Rack
+    from edge_rul.monitor.reports import write_pack_report
+    from edge_rul.monitor.shelf import Shelf
+    from edge_rul.monitor.shelf_folder import name_pack
+    from edge_rul.monitor.state import export_state
+    from edge_rul.report.evaluation_page import write_report
+    from edge_rul.samples import Samples
+    from edge_rul.simulate.pack import SimulatedPack
+    from edge_rul.training.exporting import export_model
+    from edge_rul.training.settings import TrainSettings
+    from edge_rul.training.train import train
 
 sys.meta_path.append(MovedModuleImporter())
 
+__all__ = [
+    "Action",
+    "Bench",
+    "Cell",
+    "EdgeRulError",
+    "Estimate",
+    "Evaluation",
+    "Event",
+    "Explained",
+    "Explanation",
+    "History",
+    "LifeEstimator",
+    "Monitor",
+    "PackEstimator",
+    "PackOptions",
+    "Rack",
+    "ReadOptions",
+    "Samples",
+    "Shelf",
+    "SimulatedPack",
+    "Status",
+    "TrainSettings",
+    "doctor",
+    "download",
+    "evaluate",
+    "explain",
+    "export_model",
+    "export_state",
+    "features",
+    "flash",
+    "load",
+    "name_pack",
+    "predict",
+    "read_cells",
+    "train",
+    "trajectory",
+    "write_pack_report",
+    "write_report",
+]
+
 # Imported on first use, so that a device loads only what it runs.
 _MODULES = {
+    "Action": "forecast.estimate",
     "Bench": "device.bench",
+    "Cell": "health.cells",
     "EdgeRulError": "errors",
     "Estimate": "forecast.estimate",
+    "Evaluation": "evaluation.evaluate",
+    "Event": "health.event",
+    "Explained": "monitor.explain",
+    "Explanation": "health.measurement",
     "History": "history",
+    "LifeEstimator": "forecast.forecaster",
     "Monitor": "monitor.monitor",
+    "PackEstimator": "forecast.pack_estimator",
     "PackOptions": "health.records",
     "Rack": "monitor.rack",
     "ReadOptions": "files.options",
+    "Samples": "samples",
     "Shelf": "monitor.shelf",
     "SimulatedPack": "simulate.pack",
+    "Status": "forecast.estimate",
     "TrainSettings": "training.settings",
     "doctor": "device.doctor",
     "download": "files.download",
@@ -75,11 +130,11 @@ def __getattr__(name: str) -> Any:
     if name == "features":
         return import_module(f"{__name__}.features")
     if name == "__version__":
-        return import_module("importlib.metadata").version("edge-rul")
+        return import_module(f"{__name__}.release").VERSION
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:
-    return [*_MODULES, "features"]
+    return list(__all__)

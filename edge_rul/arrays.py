@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from edge_rul.errors import EdgeRulError
+
 Array = NDArray[Any]
 
 
@@ -17,3 +19,18 @@ def pack(array: Array) -> str:
 
 def unpack(text: str) -> Array:
     return np.frombuffer(zlib.decompress(base64.b64decode(text)), "<f8").astype(np.float64)
+
+
+def as_numbers(name: str, values: Any, dimensions: int = 1) -> Array:
+    """A caller's list, number or column as floats. Dates become seconds since 1970."""
+    try:
+        found = np.asarray(values)
+        if found.dtype.kind == "M":
+            found = (found - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+        found = np.array(found, float, ndmin=dimensions)
+    except (TypeError, ValueError) as error:
+        raise EdgeRulError(f"{name} holds something other than numbers: {error}.") from error
+    if values is None or found.ndim != dimensions:
+        wanted = "a row of cells" if dimensions == 2 else "one number"
+        raise EdgeRulError(f"{name} has the wrong shape. Give {wanted} for each row.")
+    return found

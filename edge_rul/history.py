@@ -3,12 +3,14 @@
 import re
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
+from itertools import chain
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from edge_rul.arrays import Array
+from edge_rul.arrays import Array, as_numbers
 from edge_rul.curves import NO_CURVE, Curves
+from edge_rul.errors import EdgeRulError
 
 CHARGE_CHANNELS = ("cc_charge_ah", "cc_time_s", "cv_charge_ah", "cv_time_s")
 IC_CHANNELS = ("ic_peak_v", "ic_peak_ah_per_v", "taper_charge_ah")
@@ -18,6 +20,7 @@ USE = ("temperature_c", "dod", "mean_soc", "charge_c_rate", "discharge_c_rate")
 CHEMISTRIES = ("lfp", "nmc", "nca", "lco", "lmo", "lto")
 _OTHER_NAMES = {"ncm": "nmc", "lifepo": "lfp", "licoo": "lco", "lipo": "lco", "lihv": "lco"}
 MEDIAN_CYCLES = 5
+_COLUMNS = ("cycle", "age_cycles", "capacity_ah", "age_days", "capacity_error_ah")
 _DENSE_STEP_CYCLES = 1.5
 SIMULATED_PREFIX = "simulated-"  # of a cell's name; whatever is made from it is labelled too
 
@@ -104,6 +107,51 @@ class History:
     new_ah: float | None = None
     curves: dict[str, Curves] = field(default_factory=dict)
     stated_life_cycles: float | None = None
+
+    def __post_init__(self) -> None:
+        columns = vars(self)
+        for name in _COLUMNS:
+            if columns[name] is not None and type(columns[name]) is not np.ndarray:
+                columns[name] = as_numbers(f"History.{name}", columns[name])
+        for name, column in chain(
+            ((name, columns[name]) for name in _COLUMNS), self.channels.items(), self.use.items()
+        ):
+            if column is not None and len(column) != len(self.cycle):
+                raise EdgeRulError(
+                    f"The history of {self.cell!r} has {len(column)} rows of {name}, and "
+                    f"{len(self.cycle)} of cycle. Give each a value for every row, or NaN."
+                )
+        for name in ("age_cycles", "age_days"):
+            ages = columns[name]
+            if ages is not None and len(ages) > 1 and ages[-1] < ages[0]:
+                raise self._out_of_order(name, ages, int(np.argmax(np.diff(ages) < 0)) + 1)
+
+    def _out_of_order(self, name: str, ages: Array, row: int) -> EdgeRulError:
+        return EdgeRulError(
+            f"In the history of {self.cell!r}, {name} falls from {ages[row - 1]:g} to "
+            f"{ages[row]:g} at row {row}. Sort the rows by age, with the oldest first."
+        )
+
+    def check(self) -> None:
+        """What costs too much to check each time that a history is made.
+
+        Raises:
+            EdgeRulError: An age is missing or out of order, or a capacity is not positive.
+        """
+        name = "age_cycles" if self.has_cycles else "age_days"
+        ages, capacity_ah = getattr(self, name), self.capacity_ah
+        if ages is None or not np.isfinite(ages).all():
+            raise EdgeRulError(
+                f"The history of {self.cell!r} lacks an age in some rows. "
+                "Give age_cycles or age_days for every row."
+            )
+        if (falls := np.diff(ages) < 0).any():
+            raise self._out_of_order(name, ages, int(falls.argmax()) + 1)
+        if (is_wrong := (capacity_ah <= 0) | np.isinf(capacity_ah)).any():
+            raise EdgeRulError(
+                f"In the history of {self.cell!r}, capacity_ah is {capacity_ah[is_wrong][0]:g} at "
+                f"row {is_wrong.argmax()}. Give a positive number, or NaN where none was measured."
+            )
 
     def __len__(self) -> int:
         return len(self.cycle)

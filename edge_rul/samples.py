@@ -1,19 +1,24 @@
 """Samples of one cell or pack in time order, from a file or a live source."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from edge_rul.arrays import Array
+from edge_rul.arrays import Array, as_numbers
+from edge_rul.errors import EdgeRulError
 from firmware_bridge import Reading
 
 DATED_S = 1e9  # a clock past this counts from 1970, as a live one does
+_HIGHEST_SOC = 1.5  # a gauge may overshoot a little
 
 
 @dataclass
 class Samples:
-    """Equally long arrays. Positive current charges; an unknown value is NaN.
+    """Equally long arrays or lists, or one number each. Positive current charges.
+
+    An unknown value is NaN. `time_s` is any clock in seconds, and one that counts from 1970 gives
+    dates. `voltage_v` is the whole pack's, and `soc` a fraction.
 
     Attributes:
         cycle: The cycler's own cycle number, if it has one.
@@ -42,6 +47,39 @@ class Samples:
     current_relative_std: Array | None = None
     is_mean: Array | None = None
     remaining_ah: Array | None = None
+
+    def __post_init__(self) -> None:
+        columns = vars(self)
+        for name, column in columns.items():
+            if column is None and name not in ("time_s", "voltage_v", "current_a"):
+                continue
+            dimensions = 2 if name == "cell_voltages_v" else 1
+            if type(column) is not np.ndarray or column.ndim != dimensions:
+                column = columns[name] = as_numbers(f"Samples.{name}", column, dimensions)
+            if len(column) != len(self.time_s):
+                raise EdgeRulError(
+                    f"Samples.{name} has {len(column)} rows, and time_s has {len(self.time_s)}. "
+                    "Give each a row for every sample."
+                )
+
+    def checked(self) -> "Samples":
+        """A program's own samples as floats, without those that lack a time, voltage or current."""
+        others = {
+            name: as_numbers(f"Samples.{name}", column, column.ndim)
+            for name, column in vars(self).items()
+            if column is not None and column.dtype != np.float64
+        }
+        samples = replace(self, **others) if others else self
+        time_s = samples.time_s
+        # One step back is a clock that was set.
+        if np.count_nonzero(time_s[1:] < time_s[:-1]) > max(len(time_s) / 2, 1):
+            raise EdgeRulError("Samples.time_s runs backwards. Give the oldest sample first.")
+        if samples.soc is not None and (samples.soc > _HIGHEST_SOC).any():
+            raise EdgeRulError(
+                f"Samples.soc reaches {np.nanmax(samples.soc):g}. Give a fraction from 0 to 1."
+            )
+        is_read = np.isfinite(time_s + samples.voltage_v + samples.current_a)
+        return samples if is_read.all() else samples[is_read]
 
     def __len__(self) -> int:
         return len(self.time_s)

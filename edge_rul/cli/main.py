@@ -16,7 +16,7 @@ from click.shell_completion import get_completion_class
 
 from edge_rul import progress
 from edge_rul.cli import options, output
-from edge_rul.errors import EdgeRulError
+from edge_rul.errors import EdgeRulError, FieldError
 from edge_rul.files.refusals import UnclearError
 
 # Each is a module of this package, with a command of the same name.
@@ -110,7 +110,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except Exception as error:
         if os.environ.get("EDGE_RUL_TRACEBACK"):
             raise
-        message = str(error) or type(error).__name__
+        message = error.in_flags() if isinstance(error, FieldError) else str(error)
+        message = message or type(error).__name__
         if (code := _exit_code(error)) is None:
             message = (
                 f"{error!r}. This is a fault in edge-rul. Please report it, with the output "

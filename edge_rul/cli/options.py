@@ -71,8 +71,7 @@ pack = group(
     click.option(
         "--series-cells",
         type=int,
-        default=1,
-        help="Cells in series, if their voltages are not reported.",
+        help="Cells in series, if their voltages are not reported.  [default: 1]",
     ),
     click.option("--age-cycles", type=float, help="Full cycles at the first reading; 0 is new."),
     click.option("--age-days", type=float, help="Days of age at the first reading; 0 is new."),
@@ -94,7 +93,7 @@ pack = group(
         "--ocv", type=click.Path(), help="One cell's rest voltage: a CSV of soc,voltage_v."
     ),
     click.option(
-        "--current-gain", type=float, default=1.0, help="Multiplies the measured current."
+        "--current-gain", type=float, help="Multiplies the measured current.  [default: 1]"
     ),
     click.option(
         "--plan",
@@ -126,4 +125,5 @@ def read_options(values: dict[str, Any]) -> ReadOptions:
 def pack_options(values: dict[str, Any]) -> "PackOptions":
     from edge_rul.health.records import PackOptions
 
-    return PackOptions(**{f.name: values[f.name] for f in fields(PackOptions)})
+    given = {f.name: values.get(f.name) for f in fields(PackOptions)}
+    return PackOptions(**{name: value for name, value in given.items() if value is not None})

@@ -20,6 +20,7 @@ _PRECISE_STD, _LARGEST_STD = 0.005, 0.07
 _COMPARABLE_SIZES, _WORN_SIZES = (0.75, 1.33), (0.4, 1.0)
 _LEAST_UNEXPLAINED_RATIO = 0.9  # of the first capacity to the threshold
 _RECENT_ROWS = 2 * MEDIAN_CYCLES
+_SOUND_RATIO = 1.1  # to the threshold; a cell past its knee can lose less than that within days
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,7 @@ class Checks:
         """A cell that fell to the threshold from well above it has a fault, and has not aged."""
         reason = self.model.training_range.sudden_drop(self.known, self._std_ah, _RECENT_ROWS)
         before_ah = self.known.capacity_ah[:-_RECENT_ROWS][-MEDIAN_CYCLES:]
-        sound_ah = self.model.eol_ah * RECOVERED_RATIO
+        sound_ah = self.model.eol_ah * _SOUND_RATIO
         return reason if len(before_ah) > 0 and np.median(before_ah) > sound_ah else None
 
     def _unfamiliar_ageing(self) -> str | None:

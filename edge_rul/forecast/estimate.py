@@ -4,7 +4,8 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
 from edge_rul.health.event import Event
-from firmware_bridge import EstimateMessage, Status
+from firmware_bridge import EstimateMessage
+from firmware_bridge import Status as Status
 
 Action = Literal["retire", "test", "keep logging"]
 _AGE_NOTES = {

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from edge_rul.arrays import Array
-from edge_rul.errors import EdgeRulError
+from edge_rul.errors import EdgeRulError, FieldError
 from edge_rul.forecast.answer import OUTPUTS, Answer
 from edge_rul.forecast.checks import Checks
 from edge_rul.forecast.curve_model import CURVE_VIEWS, NO_VIEW, CurveReading
@@ -57,11 +57,11 @@ class Estimator:
         if eol is None:
             return self
         if (allowed := getattr(self.description, "eol_range", None)) is None:
-            raise EdgeRulError(
-                "--eol is for the starter. This model's was fixed when it was trained."
+            raise FieldError(
+                "`eol` is for the starter. This model's was fixed when it was trained."
             )
         if not allowed[0] <= eol <= allowed[1]:
-            raise EdgeRulError(f"--eol is {eol}. The starter knows {allowed[0]} to {allowed[1]}.")
+            raise FieldError(f"`eol` is {eol}. The starter knows {allowed[0]} to {allowed[1]}.")
         return type(self)(replace(self.description, eol_ah=eol), self.run)
 
 
@@ -87,6 +87,7 @@ class LifeEstimator(Estimator):
             level: The capacity now and its standard deviation, in Ah, if a tracker knows them.
                 The forecast then starts from there.
         """
+        history.check()
         return decide(self.forecast(history, rated_ah, cell_shares, level=level))
 
     def forecast(

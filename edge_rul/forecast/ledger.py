@@ -12,22 +12,21 @@ from edge_rul.forecast.estimate import Estimate
 from edge_rul.forecast.forecaster import LifeEstimator
 from edge_rul.forecast.training_range import first_capacity_ah
 from edge_rul.forecast.verdict import Evidence, Forecast, clears, decide, is_firmly_under
-from edge_rul.health.event import Event, Moment
+from edge_rul.health.event import Event
 from edge_rul.health.past import Past
 from edge_rul.health.records import CycleRecord, Findings, PackOptions, RecordTable
 from edge_rul.health.tracker.assessment import Assessment
 from edge_rul.health.tracker.capacity_history import CapacityHistory
-from edge_rul.health.use.usage import Usage
 from edge_rul.history import History, Start
 
 _TREND_POINTS = 3  # at either end of the resistance's timeline
 
 
-def _resistance_growth(usage: Usage, events: list[Event]) -> float | None:
+def _resistance_growth(findings: Findings, events: list[Event]) -> float | None:
     """The latest resistance over the first of the present cells, each a median of three."""
     repairs = (own for own in events if own.kind == "capacity_step" and not own.is_problem)
     since_day = max((event.began_days for event in repairs), default=-1.0)
-    ohms = [ohm for day, ohm in usage.lifetime.resistance_ohm.points if day > since_day]
+    ohms = [ohm for day, ohm in findings.resistances_ohm if day > since_day]
     if len(ohms) < 2 * _TREND_POINTS:
         return None
     return median(ohms[-_TREND_POINTS:]) / median(ohms[:_TREND_POINTS])
@@ -50,7 +49,7 @@ class Ledger:
         )
         self.capacity = CapacityHistory(pack)
         self._shares, self._cells = array("f"), 0
-        self._forecast_now: Forecast | None = None
+        self._estimate: Estimate | None = None
         self._highest_ah = 0.0
         self.ended_day: float | None = None
 
@@ -63,7 +62,7 @@ class Ledger:
 
     def load(self, record: CycleRecord) -> None:
         """As `add`, for a record whose effect on `ended_day` the caller knows already."""
-        self._forecast_now = None
+        self._estimate = None
         self._highest_ah = max(self._highest_ah, record.capacity_ah or 0.0)
         self._table.add(record)
         self.capacity.add(record)
@@ -158,6 +157,9 @@ class Ledger:
             whole = self._model.forecast(self.history(), rated_ah, shares, level=level)
             if whole.doubts.has_ended and not whole.doubts.unfamiliar:
                 forecast = whole
+        if level is None and forecast.doubts.waiting and self.capacity.evidence():
+            rough = forecast.doubts._replace(waiting="its capacity is known too roughly yet")
+            forecast = replace(forecast, doubts=rough) if found else forecast
         if level is None or forecast.estimate.capacity_ah is None:
             return forecast
         soh = level[0] / self._model.rating_ah(history.measured(), rated_ah)
@@ -166,17 +168,21 @@ class Ledger:
         )
         return replace(forecast, estimate=tracked)
 
-    def estimate(self, usage: Usage | None = None, current_fault: str | None = None) -> Estimate:
-        """At the last record. `usage` adds what the pack has shown under load since."""
+    def estimate(self) -> Estimate:
+        """At the last record."""
+        self._estimate = self._estimate or self._decided()
+        return self._estimate
+
+    def _decided(self) -> Estimate:
         findings, found = self._table.findings, self.capacity.assessment()
-        forecast = self._forecast_now = self._forecast_now or self._forecast(found)
+        forecast = self._forecast(found)
         events = [*findings.events, *(found.events if found else ())]
         full_v, empty_v, c_rate, _, _, source = findings.limits or (None,) * 6
         figures = replace(
             forecast.estimate,
             gauge=found.gauge if found else findings.gauge,
             resistance_ohm=findings.resistance_ohm,
-            resistance_growth=_resistance_growth(usage, events) if usage else None,
+            resistance_growth=_resistance_growth(findings, events),
             weakest_cell=findings.weakest_cell,
             resistive_cell=findings.resistive_cell,
             unbalanced_cell=findings.unbalanced_cell,
@@ -187,20 +193,19 @@ class Ledger:
             rated_c_rate=c_rate,
             limits_source=source,
             reported_capacity_ah=findings.reported_capacity_ah,
-            last_reading=Moment(usage.last_s, 0.0).iso if usage else findings.now.iso,
+            last_reading=findings.now.iso,
         )
         replaced_day, ended_day = found.replaced_day if found else None, self.ended_day
         if replaced_day is not None and ended_day is not None and ended_day <= replaced_day:
             ended_day = None
-        typical = usage and usage.discharges.typical()
         evidence = Evidence(
             day=findings.now.elapsed_s / 86400,
             ended_day=ended_day,
-            current_fault=current_fault,
+            current_fault=findings.current_fault,
             is_rating_wrong=found is not None and found.is_rating_wrong,
             is_tracked=found is not None and found.capacity_ah is not None,
             advice=findings.advice,
-            spread_v=typical.spread_v if typical else None,
-            has_temperature=usage is None or bool(usage.hours_at_temperature.any()),
+            spread_v=findings.spread_v,
+            has_temperature=findings.has_temperature,
         )
         return decide(replace(forecast, estimate=figures), evidence)

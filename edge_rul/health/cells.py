@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
-from edge_rul.errors import EdgeRulError
+from edge_rul.errors import EdgeRulError, FieldError
 from edge_rul.files.folders import Paths, as_paths, read_data
 from edge_rul.files.history_table import CycleTable
 from edge_rul.files.notes import Caution
@@ -114,8 +114,8 @@ def _followed(
         and pack.replaced is not None
         and pack.replaced_day(extractor.findings().now) is None
     ):
-        raise EdgeRulError(
-            f"--replaced {pack.replaced} is not within the readings of {name}. Give a date before "
+        raise FieldError(
+            f"`replaced` {pack.replaced} is not within the readings of {name}. Give a date before "
             "the last one or, if they have no dates, the number of days since the first."
         )
     reasons = Counter(record.withheld for record in records if record.withheld)
@@ -171,7 +171,7 @@ def iter_cells(
         _warn(found.reports, warned)
         if isinstance(found.data, Samples):
             own = pack or PackOptions()
-            if found.series_cells and own.series_cells == 1:
+            if found.series_cells and "series_cells" not in own.stated():
                 own = replace(own, series_cells=found.series_cells)
             cell = follow(found.cell, found.data, own, knowledge)
         else:

@@ -13,6 +13,7 @@ from edge_rul.cycles.tracker import Charge, Cycle, CycleTracker, SampleRun, Wait
 from edge_rul.features.curve_recorder import CurveRecorder
 from edge_rul.features.decomposition import IncrementalVmd
 from edge_rul.features.incremental_capacity import IncrementalCapacity
+from edge_rul.health.current_guard import CurrentGuard, SourceCurrent
 from edge_rul.health.event import Event
 from edge_rul.health.fade_modes import fade_channels
 from edge_rul.health.knowledge import CellKnowledge
@@ -64,7 +65,10 @@ class FeatureExtractor:
     """Follows one cell or pack in constant memory. Its clocks count from the first sample."""
 
     def __init__(
-        self, options: PackOptions | None = None, knowledge: CellKnowledge | None = None
+        self,
+        options: PackOptions | None = None,
+        knowledge: CellKnowledge | None = None,
+        current: SourceCurrent | None = None,
     ) -> None:
         self._options = options = options or PackOptions()
         self._knowledge = knowledge = knowledge or CellKnowledge()
@@ -76,11 +80,13 @@ class FeatureExtractor:
         self.curves, self.usage = IncrementalCapacity(), Usage()
         self.sources = Sources(options, knowledge, self.usage)
         self._screening = Screening(options.rated_ah, cells, gain, options.replaced_day)
+        self.guard = CurrentGuard(options, current or SourceCurrent())
         self._vmd, self._progress = IncrementalVmd(), _Progress()
         self._curve: ChargeCurve | None = None
         self._recorder = CurveRecorder()
         self._unread_charge: tuple[IncrementalCapacity, int] | None = None
         self._faults: list[Event] = []
+        self._current_fault: str | None = None
         self._is_current_faulty = self._has_new_settings = False
 
     @property
@@ -91,6 +97,12 @@ class FeatureExtractor:
     def feed(self, samples: Samples) -> list[CycleRecord]:
         self._notice_replacement()
         records = self.notice_changes()
+        for corrected in self.guard.watch(samples):
+            records += self.notice_changes() + self._screen(corrected)
+        return records + self.notice_changes()
+
+    def _screen(self, samples: Samples) -> list[CycleRecord]:
+        records = []
         for part in self._screening.screen(samples):
             records += self.notice_changes()
             if self._is_current_faulty:
@@ -101,24 +113,30 @@ class FeatureExtractor:
 
     def finish(self) -> list[CycleRecord]:
         """Closes the window and the cycle under way, at the end of a log."""
+        self.guard.finish()
+        changes = self.notice_changes()
         self._recorder.end_run()
         records = list(self._follow(self.tracker.finish(), is_last=True))
         if not records and self.sources.window.now.elapsed_s > self._progress.elapsed_s:
             self.sources.close_window()
             if self.sources.pending or self._faults:
                 records.append(self._record(self.tracker.wait()))
-        return records
+        return changes + records
 
     def notice_changes(self) -> list[CycleRecord]:
         """A record, if a sensor has failed or recovered or a setting is new, to say so at once."""
         screening = self._screening
-        if screening.events == self._faults and not self._has_new_settings:
+        if self.guard.is_past_wrong:
+            self._distrust_the_past()
+        elif not self._has_new_settings and (
+            screening.events == self._faults and self.guard.fault == self._current_fault
+        ):
             return []
         if screening.is_current_faulty != self._is_current_faulty:
             self.sources.drop_window()
             self.tracker.lose_count()
         self._faults, self._is_current_faulty = screening.events, screening.is_current_faulty
-        self._has_new_settings = False
+        self._current_fault, self._has_new_settings = self.guard.fault, False
         return [self._record(self.tracker.wait())]
 
     def _notice_replacement(self) -> None:
@@ -129,8 +147,10 @@ class FeatureExtractor:
                 if self._is_current_faulty:
                     self._screening.forget()
 
-    def distrust_the_past(self) -> CycleRecord:
-        """The current so far has proved wrong. The record withdraws what was measured with it."""
+    def _distrust_the_past(self) -> None:
+        """The current so far has proved wrong. The next record withdraws what it measured."""
+        self.guard.is_past_wrong = False
+        self.tracker.lose_count()
         old, progress = self.sources, self._progress
         self.sources = Sources(self._options, self._knowledge, self.usage)
         old.drop_window()
@@ -139,7 +159,6 @@ class FeatureExtractor:
         self._recorder.discard()
         progress.retractions += 1
         progress.capacity_ah, progress.capacity_std = 0.0, 1.0
-        return self._record(self.tracker.wait())
 
     def _follow(
         self, events: Iterable[SampleRun | Charge | Cycle | Wait], is_last: bool = False
@@ -301,9 +320,19 @@ class FeatureExtractor:
 
     def findings(self) -> Findings:
         now, progress = self.sources.window.now, self._progress
-        found = self.sources.findings(now)
+        found, faults = self.sources.findings(now), list(self._faults)
+        # A sensor that the screening saw fail has a date, and was right until then.
+        current_fault = None if self._is_current_faulty else self._current_fault
+        if current_fault:
+            message = f"{current_fault[0].upper()}{current_fault[1:]}."
+            faults.append(Event.at(now.on_day(0), "current_sensor", message))
+        typical = self.usage.discharges.typical() if self._knowledge.keeps_lifetime else None
         return Findings(
-            **{**found, "events": (*self._faults, *found["events"])},
+            **{**found, "events": (*faults, *found["events"])},
+            current_fault=current_fault,
+            spread_v=typical.spread_v if typical and typical.spread_v > 0 else None,
+            resistances_ohm=self.usage.lifetime.resistance_ohm.points,
+            has_temperature=bool(self.usage.hours_at_temperature.any()),
             now=now,
             board_start_cycles=progress.board_start_cycles,
             retractions=progress.retractions,
@@ -317,6 +346,7 @@ class FeatureExtractor:
             "curves": self.curves.snapshot(),
             "recorder": self._recorder.snapshot(),
             "vmd": self._vmd.snapshot(),
+            "guard": self.guard.snapshot(),
             "screening": self._screening.snapshot(),
             "sources": self.sources.snapshot(),
             "usage": self.usage.snapshot(),
@@ -330,6 +360,8 @@ class FeatureExtractor:
         self._vmd.restore(snapshot["vmd"])
         self._screening.restore(snapshot["screening"])
         self._faults = self._screening.events
+        self.guard.restore(snapshot["guard"])
+        self._current_fault = snapshot["guard"].get("judged", [None])[-1]
         self._is_current_faulty = self._screening.is_current_faulty
         self.usage.restore(snapshot["usage"])
         self._progress, self._unread_charge = _Progress(**snapshot["progress"]), None

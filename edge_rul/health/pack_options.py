@@ -1,19 +1,38 @@
 """What the user says of a pack."""
 
+import logging
 import math
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from datetime import datetime
+from numbers import Real
+from typing import Any
 
-from edge_rul.errors import EdgeRulError
+from edge_rul.errors import FieldError
 from edge_rul.health.event import Moment
 from edge_rul.health.limits import check_limits
 from edge_rul.history import CHEMISTRIES, USED, History, Start, chemistry_of
 from edge_rul.plan import Plan, checked_plan
 
+_log = logging.getLogger(__name__)
+
 _STILL_NEW = 30  # cycles, and days
+_AGE = ("age_cycles", "age_days", "used")
+_LIMITS = ("full_v", "empty_v", "rated_c_rate")
+_CELLS = ("rated_ah", "chemistry", "series_cells", "current_gain", "replaced")
+
+
+class _UnstatedCount(int):
+    """A default that counts as 1, yet can be told from a 1 that the user gave."""
+
+
+class _UnstatedGain(float):
+    """The same for a factor."""
+
+
+_ONE_CELL, _NO_GAIN = _UnstatedCount(1), _UnstatedGain(1)
 
 
 @dataclass(frozen=True)
@@ -38,9 +57,9 @@ class PackOptions:
     """
 
     rated_ah: float | None = None
-    series_cells: int = 1
+    series_cells: int = _ONE_CELL
     age_cycles: float | None = None
-    current_gain: float = 1.0
+    current_gain: float = _NO_GAIN
     max_gap_s: float | None = None
     age_days: float | None = None
     used: bool = False
@@ -56,20 +75,47 @@ class PackOptions:
         object.__setattr__(self, "plan", checked_plan(self.plan))
         for name in "rated_ah series_cells age_cycles age_days current_gain max_gap_s".split():
             value = getattr(self, name)
-            if value is not None and not (0 < value < math.inf or (value == 0 and "age" in name)):
-                raise EdgeRulError(
-                    f"--{name.replace('_', '-')} is {value}. Give a positive number."
-                )
+            number = float(value) if isinstance(value, Real) else math.nan
+            if value is not None and not (0 < number < math.inf or (number == 0 and "age" in name)):
+                raise FieldError(f"`{name}` is {value!r}. Give a positive number.")
+        if self.series_cells != int(self.series_cells):
+            raise FieldError(f"`series_cells` is {self.series_cells}. Give a whole number.")
         if self.used and (self.age_cycles, self.age_days) != (None, None):
-            raise EdgeRulError(
-                "--used says that the age is not known. Give it or an age, not both."
-            )
+            raise FieldError("`used` says that the age is not known. Give it or an age, not both.")
         if self.chemistry is not None and chemistry_of(self.chemistry) is None:
-            raise EdgeRulError(
-                f"--chemistry {self.chemistry}: unknown. Use one of {', '.join(CHEMISTRIES)}."
+            raise FieldError(
+                f"`chemistry` {self.chemistry}: unknown. Use one of {', '.join(CHEMISTRIES)}."
             )
         check_limits(chemistry_of(self.chemistry), self.full_v, self.empty_v, self.rated_c_rate)
         self.replaced_day(Moment(math.inf, math.inf))
+
+    def stated(self) -> dict[str, Any]:
+        """The options that the user gave."""
+        values = {own.name: getattr(self, own.name) for own in fields(self)}
+        return {
+            name: value
+            for name, value in values.items()
+            if not isinstance(value, _UnstatedCount | _UnstatedGain | None)
+            and value is not False
+            and value != {}
+        }
+
+    def remembered(self) -> dict[str, Any]:
+        """Those that a state keeps for its next run."""
+        kept = {n: v for n, v in self.stated().items() if n in (*_AGE, *_LIMITS, *_CELLS)}
+        return {**kept, "ocv": os.path.abspath(self.ocv)} if self.ocv else kept
+
+    def completed(self, remembered: dict[str, Any]) -> "PackOptions":
+        """With what an earlier run was told of the pack, where this one is not."""
+        stated = self.stated()
+        outdated = list(_AGE) if stated.keys() & set(_AGE) else []
+        before = chemistry_of(remembered.get("chemistry"))
+        if self.chemistry and before and chemistry_of(self.chemistry) != before:
+            outdated += [*_LIMITS, "ocv"]  # they were those of the other chemistry
+        kept = {n: v for n, v in remembered.items() if n not in (*stated, *outdated)}
+        if "ocv" in kept and not os.path.isfile(kept["ocv"]):
+            _log.warning("Its OCV curve is no longer at %s, so it goes without.", kept.pop("ocv"))
+        return replace(self, **kept)
 
     @property
     def is_new(self) -> bool:
@@ -86,8 +132,8 @@ class PackOptions:
         try:
             time_s = datetime.fromisoformat(text.replace("Z", "+00:00")).timestamp()
         except (ValueError, OverflowError) as error:
-            raise EdgeRulError(
-                f"--replaced {text}: give a date such as 2026-03-14, or a number of days since "
+            raise FieldError(
+                f"`replaced` {text}: give a date such as 2026-03-14, or a number of days since "
                 "the first reading."
             ) from error
         return (now.elapsed_s - (now.time_s - time_s)) / 86400 if time_s <= now.time_s else None
@@ -102,8 +148,8 @@ class PackOptions:
         is_new = 0 in (self.age_cycles, self.age_days) and not (self.age_cycles or self.age_days)
         days = history.age_days
         if days is None and self.age_days and not history.is_dated:
-            raise EdgeRulError(
-                f"--age-days: {history.cell!r} has no dates to count from. Give --age-cycles."
+            raise FieldError(
+                f"`age_days`: {history.cell!r} has no dates to count from. Give `age_cycles`."
             )
         start = Start(
             is_new or self.age_cycles is not None or history.start.cycles_known,

@@ -40,6 +40,9 @@ class Findings:
         settings: For each source, the user's settings that it now measures with.
         reported_capacity_ah: The capacity that the device itself states.
         is_coarse: Most of the rows were too far apart to measure well.
+        current_fault: The current's sign or scale has been wrong from the start; the remedy too.
+        spread_v: Between the highest and the lowest cell, in its latest discharges.
+        resistances_ohm: Pairs of a day and the pack's resistance, from its first reading on.
     """
 
     gauge: str | None = None
@@ -62,6 +65,10 @@ class Findings:
     settings: dict[str, str] = field(default_factory=dict)
     reported_capacity_ah: float | None = None
     is_coarse: bool = False
+    current_fault: str | None = None
+    spread_v: float | None = None
+    resistances_ohm: Sequence[Sequence[float]] = ()
+    has_temperature: bool = True
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Findings":

@@ -1,4 +1,4 @@
-"""States of versions 1 and 2 as today's records and checkpoint."""
+"""States of versions 1 to 3 as today's records and checkpoint."""
 
 import json
 import math
@@ -9,7 +9,11 @@ from typing import Any
 import numpy as np
 
 from edge_rul.arrays import Array, pack, unpack
+from edge_rul.forecast.estimate import Estimate
+from edge_rul.forecast.verdict import Doubts, Forecast, as_stale, decide
 from edge_rul.health.records import CycleRecord
+from edge_rul.samples import DATED_S
+from firmware_bridge import Status
 
 _KNOWN_STD = 0.1  # version 2 gave no capacity that was known less well
 # Version 2's names of the window's counters that have since been renamed, and of those that stay.
@@ -99,6 +103,36 @@ def from_version_2(checkpoint: dict[str, Any], points: Array) -> tuple[dict[str,
     check = dict(checkpoint.get("current_check", {}))
     check["is_faulty"] = check.pop("doubted", False)
     return {**checkpoint, "extractor": snapshot, "current_check": check}, points
+
+
+def _with_action(shown: dict[str, Any]) -> dict[str, Any]:
+    """What the monitor last said, with the action that estimates did not have then."""
+    estimate, yardstick = Estimate.from_json(shown["estimate"]), shown["yardstick"]
+    status, reason = estimate.status, estimate.reason or ""
+    has_life = (estimate.rul_cycles, estimate.rul_days) != (None, None)
+    doubts = Doubts(has_ended=estimate.rul_high_cycles == 0 or status == Status.END_OF_LIFE)
+    if status == Status.OUT_OF_DISTRIBUTION:
+        doubts = Doubts(unfamiliar=reason)
+    elif status == Status.WARMING_UP or not has_life:
+        doubts = Doubts(waiting=reason)
+    decided = decide(Forecast(estimate, doubts, yardstick["eol"], yardstick["is_rated"]))
+    decided = as_stale(decided, reason) if status == Status.STALE else decided
+    return {**shown, "estimate": decided.to_json()}
+
+
+def from_version_3(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """Version 3 kept the check of the current, and a seed's check-ups, outside the estimator."""
+    new, seed = dict(checkpoint), dict(checkpoint.get("seed", {}))
+    guard = {**new.pop("current_check", {}), "factor": new.pop("current_factor", 1.0)}
+    new["extractor"] = {**checkpoint["extractor"], "guard": guard}
+    new["check_ups"] = seed.pop("check_ups", None)
+    new["seed"] = {**seed, "is_table": new["check_ups"] is not None}
+    counters = checkpoint["extractor"]["tracker"]["counters"]
+    if (first_s := counters["time_s"] - counters["elapsed_s"]) > DATED_S:
+        new["covered_s"] = {"earlier releases": [first_s, counters["time_s"]]}
+    if checkpoint.get("shown"):
+        new["shown"] = _with_action(checkpoint["shown"])
+    return new
 
 
 def read(

@@ -6,15 +6,14 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-from edge_rul.errors import EdgeRulError
+from edge_rul.errors import EdgeRulError, FieldError
 from edge_rul.files.folders import Paths
 from edge_rul.files.options import ReadOptions
 from edge_rul.forecast.estimate import Estimate
 from edge_rul.forecast.forecaster import Estimator, LifeEstimator
-from edge_rul.forecast.ledger import Ledger
+from edge_rul.forecast.pack_estimator import PackEstimator
+from edge_rul.forecast.pack_estimator import cell_knowledge as cell_knowledge
 from edge_rul.health.cells import Cell, iter_cells
-from edge_rul.health.knowledge import CellKnowledge
-from edge_rul.health.measurements.ocv import OcvCurve
 from edge_rul.health.records import PackOptions
 from edge_rul.models.architectures import exported_architecture, part
 from edge_rul.models.loading import load
@@ -34,14 +33,6 @@ def life_estimator(model: ModelLike) -> LifeEstimator:
             f"{opened.description.architecture} gives SOH, not life. Use it with `predict`."
         )
     return opened
-
-
-def cell_knowledge(model: LifeEstimator) -> CellKnowledge:
-    facts = model.description
-    rated_ah = None if model.reads_shares else facts.reference_ah
-    return CellKnowledge(
-        facts.partial_charge, rated_ah, OcvCurve.from_json(facts.ocv) if facts.ocv else None
-    )
 
 
 def warn_unrated(model: LifeEstimator, pack: PackOptions) -> None:
@@ -66,11 +57,9 @@ def _estimate_at(
 ) -> Estimate:
     if cell.table is not None:
         return forecaster.with_plan(pack.plan).estimate(cell.history.until(cycle), pack.rated_ah)
-    ledger = Ledger(cell.name, forecaster, cell.pack)
-    for record in cell.records:
-        if record.cycle <= cycle:
-            ledger.add(record)
-    return ledger.estimate(cell.usage if cycle == float("inf") else None)
+    records = [record for record in cell.records if record.cycle <= cycle]
+    usage = cell.usage if len(records) == len(cell.records) else None
+    return PackEstimator.of_records(forecaster, cell.pack, cell.name, records, usage).estimate
 
 
 def _chosen(cells: Iterator[Cell], name: str | None) -> Iterator[Cell]:
@@ -80,7 +69,7 @@ def _chosen(cells: Iterator[Cell], name: str | None) -> Iterator[Cell]:
         if name in (None, cell.name):
             yield cell
     if name is not None and name not in names:
-        raise EdgeRulError(f"--cell {name}: no such cell. The data has {', '.join(names[:20])}.")
+        raise FieldError(f"`cell` {name}: no such cell. The data has {', '.join(names[:20])}.")
 
 
 def predict(
@@ -94,7 +83,7 @@ def predict(
 ) -> list[Estimate]:
     """One estimate per cell, at `at_cycle` or else its last cycle. Later rows change nothing."""
     if at_cycle is not None and at_cycle < 0:
-        raise EdgeRulError(f"--at-cycle is {at_cycle}. Give a cycle's number.")
+        raise FieldError(f"`at_cycle` is {at_cycle}. Give a cycle's number.")
     pack, opened = pack or PackOptions(), _opened(model)
     last = float("inf") if at_cycle is None else at_cycle
     if not isinstance(opened, LifeEstimator):

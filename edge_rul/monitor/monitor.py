@@ -1,16 +1,16 @@
 """The live monitor: read, track, estimate, store, publish."""
 
 import copy
-import hashlib
 import logging
 import math
 import os
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict, replace
+from functools import partial
 from itertools import count
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,21 +18,21 @@ from edge_rul.errors import EdgeRulError
 from edge_rul.files.folders import Paths
 from edge_rul.files.options import ReadOptions
 from edge_rul.forecast.estimate import Estimate
-from edge_rul.forecast.ledger import Ledger
+from edge_rul.forecast.pack_estimator import PackEstimator
 from edge_rul.forecast.verdict import as_stale
-from edge_rul.health.event import Event, Moment
-from edge_rul.health.extractor import FeatureExtractor
+from edge_rul.health.current_guard import SourceCurrent
 from edge_rul.health.records import CycleRecord, PackOptions
-from edge_rul.models.predict import ModelLike, cell_knowledge, life_estimator, warn_unrated
-from edge_rul.monitor.current_guard import CurrentGuard
+from edge_rul.models.predict import ModelLike, life_estimator, warn_unrated
 from edge_rul.monitor.feeds import Feed, open_feed
+from edge_rul.monitor.replays import Replays
+from edge_rul.monitor.reports import report_of
 from edge_rul.monitor.seed import Seed
-from edge_rul.monitor.state import StateStore, completed, remembered
+from edge_rul.monitor.state import StateStore, completed, reading
+from edge_rul.monitor.summary import Summariser
 from edge_rul.monitor.watchdog import notify
 from edge_rul.report.pack import PackReport, day_of, published
-from edge_rul.report.wording import sentence
 from edge_rul.samples import Samples
-from firmware_bridge import Reading, Status, open_sink
+from firmware_bridge import Reading, open_sink
 from firmware_bridge.sinks import Sink
 from firmware_bridge.sources import Source
 
@@ -45,8 +45,31 @@ HEARTBEAT_S = 1.0
 STALE_AFTER_S = 30.0
 _CHECKPOINT_S = 60.0
 _IDLE_S = 0.01
-_REMEMBERED_REPLAYS = 100
-_FROM_THE_START = Moment(0.0, 0.0)
+
+
+def _source_current(source: Source | None, is_patient: bool) -> SourceCurrent:
+    """A setting of the user's is never overruled, and a file's reader has had its say."""
+    if source is None:
+        return SourceCurrent()
+    factor = (-1 if source.invert_current else 1) * (source.current_scale or 1)
+    is_set = source.invert_current or source.current_scale
+    return SourceCurrent(factor, may_be_mended=is_patient and not is_set)
+
+
+class _Journal:
+    """The stored records, and after them the new ones. `on_record` hears of each as it comes."""
+
+    def __init__(self, store: StateStore) -> None:
+        self._store, self.new = store, list[CycleRecord]()
+        self.on_record: Callable[[], None] = lambda: None
+
+    def append(self, record: CycleRecord) -> None:
+        self.new.append(record)
+        self.on_record()
+
+    def __iter__(self) -> Iterator[CycleRecord]:
+        yield from self._store.records()
+        yield from self.new
 
 
 class Monitor:
@@ -66,13 +89,14 @@ class Monitor:
 
     Raises:
         EdgeRulError, firmware_bridge.BridgeError: The state cannot be opened, or a URL is wrong.
+            `run` raises it too, if the disk has not taken everything by the end.
     """
 
     def __init__(
         self,
         model: ModelLike,
         source: str | Feed | Source,
-        state: str | os.PathLike[str],
+        state: str | os.PathLike[str] | StateStore,
         publish: Sequence[str] = (),
         *,
         cell: str | None = None,
@@ -84,18 +108,20 @@ class Monitor:
         patient: bool = True,
         past: Paths | None = None,
     ) -> None:
-        self._model = life_estimator(model)
+        model = life_estimator(model)
+        self._summariser = Summariser(model)
         self._on_estimate, self._on_readings = on_estimate, on_readings
         with ExitStack() as resources:
-            self._store = StateStore(state)
-            resources.callback(self._store.close)
+            if isinstance(state, StateStore):
+                self._store = state
+            else:
+                self._store = StateStore(state)
+                resources.callback(self._store.close)
             checkpoint = self._store.checkpoint
-            self._pack = completed(pack or PackOptions(), checkpoint)
-            warn_unrated(self._model, self._pack)
-            self.extractor = FeatureExtractor(self._pack, cell_knowledge(self._model))
+            pack = completed(pack or PackOptions(), checkpoint)
+            warn_unrated(model, pack)
             self.feed = open_feed(source, cell, options, self._watch, patient)
             resources.callback(self.feed.close)
-            self._guard = CurrentGuard(self.feed.source, self._pack, checkpoint, mends=patient)
             self._sinks: list[Sink] = []
             self._failed_sinks: list[Sink] = []
             self._pages: list[LivePage] = []
@@ -108,32 +134,38 @@ class Monitor:
                     continue
                 self._sinks.append(open_sink(url, self.feed.source, wait=patient))
                 resources.callback(self._sinks[-1].close)
-            self._cell: str = cell or checkpoint.get("cell") or self.feed.cell or "pack"
-            self._simulated: bool = checkpoint.get("simulated", False)
-            self._replayed: dict[str, int] = checkpoint.get("replayed", {})
-            if checkpoint:
-                self.extractor.restore(checkpoint["extractor"], self._store.window())
-            self._seed = Seed(**checkpoint.get("seed", {}))
-            if past and self._seed.needs(past, has_begun=self._store.has_records):
-                records = self._seed.sow(past, options, self._pack, self.extractor)
-                self._load_ledger()
-                for record in records:
-                    self._ledger.add(record)
-                self._store.save(records, self._checkpoint(), self.extractor.points)
-            self._load_ledger()
-            self._store_at_once(self.extractor.notice_changes())
-            self._withdraw_if_wrong()
+            self._journal = _Journal(self._store)
+            self._estimator = PackEstimator(
+                model,
+                pack,
+                cell or checkpoint.get("cell") or self.feed.cell or "pack",
+                journal=self._journal,
+                current=_source_current(self.feed.source, patient),
+            )
+            self.extractor = self._estimator.extractor
+            with reading(self._store.folder):
+                self._simulated: bool = checkpoint.get("simulated", False)
+                self._replays, self._seed = Replays(checkpoint), Seed(**checkpoint.get("seed", {}))
+                if checkpoint:
+                    self._estimator.restore(checkpoint, self._store.window())
+                self._estimate = self._estimator.estimate
+            self._stale = False
+            self._unannounced: list[Estimate] = []
+            if is_seeded := past and self._seed.needs(past, has_begun=self._store.has_records):
+                self._seed.sow(past, options, self._estimator)
+            if is_seeded or self._journal.new:
+                self._commit()
+            self._journal.on_record = self._note_estimate
             self._resources = resources.pop_all()
-        if self.feed.source and self._pack.rated_ah:
-            self.feed.source.expect_rating(self._pack.rated_ah)
+        if self.feed.source and pack.rated_ah:
+            self.feed.source.expect_rating(pack.rated_ah)
         self._stale_after_s = max(
             stale_after_s, 3 * self.feed.source.poll_s if self.feed.source else 0
         )
         self._counter = count()
-        self._stopped = self._stale = False
+        self._stopped = False
         self._gap = True  # whatever happened before the start was not counted
-        self._replay_id = ""
-        self._position = 0
+        self._announced: Estimate | None = None
         self._heard_s = self._published_s = self._saved_s = time.monotonic()
 
     def __enter__(self) -> "Monitor":
@@ -145,15 +177,6 @@ class Monitor:
     @property
     def estimate(self) -> Estimate:
         estimate = replace(self._estimate, simulated=self._estimate.simulated or self._simulated)
-        if fault := self._guard.fault:
-            estimate = Estimate(
-                self._cell,
-                estimate.cycle,
-                Status.WARMING_UP,
-                reason=fault,
-                events=(Event.at(_FROM_THE_START, "current_sensor", sentence(fault)),),
-                simulated=estimate.simulated,
-            )
         return as_stale(estimate, "the source has gone quiet") if self._stale else estimate
 
     def stop(self) -> None:
@@ -171,42 +194,27 @@ class Monitor:
         self._show()
         if not self.feed.is_replay:
             self._announce()
-        self._first = self._estimate
 
     def end(self) -> None:
-        if self.feed.is_replay and self.feed.finished and not self._position:
+        if self.feed.is_replay and self.feed.finished and not self._replays.position:
             raise EdgeRulError(
                 "The replay has no usable reading. Check its protocol, DBC file and map."
             )
-        self._commit(self.extractor.finish() if self.feed.finished else [])
-        if self.feed.is_replay and self._estimate is self._first:
+        if self.feed.finished:
+            self._estimator.finish()
+        self._commit(is_last=True)
+        if self.feed.is_replay and self.estimate != self._announced:
             self._announce()
 
     def close_cycle(self) -> None:
         """Ends the cycle under way, as the end of a log does."""
-        self._commit(self.extractor.finish())
+        self._estimator.finish()
+        self._commit(is_last=True)
 
-    def _load_ledger(self) -> None:
-        self._ledger = Ledger(self._cell, self._model, self._pack, self._seed.past())
-        for record in self._store.records():
-            self._ledger.add(record)
-        self._estimate = self._ledger.estimate()
-
-    def _withdraw_if_wrong(self) -> None:
-        """At once, so that no estimate from a wrong current goes out until the next cycle."""
-        if self._guard.is_past_wrong:
-            self._guard.is_past_wrong, self._gap = False, True
-            self._store_at_once([self.extractor.distrust_the_past()])
-
-    def _store_at_once(self, records: list[CycleRecord]) -> None:
-        for record in records:
-            self._ledger.add(record)
-            self._estimate = self._ledger.estimate()
-            self._store.save([record], self._checkpoint(), self.extractor.points)
+    def _note_estimate(self) -> None:
+        self._unannounced.append(self._estimator.ledger.estimate())
 
     def _watch(self, readings: list[Reading]) -> None:
-        self._guard.watch(readings)
-        self._withdraw_if_wrong()
         self._simulated |= bool(self.feed.source and self.feed.source.is_simulated)
         self._on_readings(readings)
 
@@ -229,12 +237,17 @@ class Monitor:
         if now_s - self._published_s >= HEARTBEAT_S:
             self._publish()
         if now_s - self._saved_s >= _CHECKPOINT_S:
-            self._commit([])
+            self._commit()
         return samples is not None
 
     def _take(self, samples: Samples) -> None:
+        if not len(samples):
+            return
         if self.feed.is_replay:
-            samples = self._unseen(samples)
+            samples, follows_on = self._replays.unseen(samples)
+            self._gap &= not follows_on
+        else:
+            self._replays.cover(samples)
         samples = self._seed.after(samples)
         if not len(samples):
             return
@@ -244,69 +257,48 @@ class Monitor:
             )
             after_gap[0], self._gap = 1, False
             samples = replace(samples, after_gap=after_gap)
-        if records := self.extractor.feed(samples):
-            self._commit(records)
+        self._estimator.take(samples)
+        if self._journal.new:
+            self._commit()
         for page in self._pages:
-            page.watch(samples, self.extractor.curves)
+            page.watch(self.extractor.guard.corrected(samples), self.extractor.curves)
 
-    def _unseen(self, samples: Samples) -> Samples:
-        """A log is known by its first samples, and resumes where its last replay got to."""
-        if not self._replay_id:
-            start = np.array([samples.time_s, samples.voltage_v, samples.current_a])[:, :1000]
-            self._replay_id = hashlib.sha256(start.tobytes()).hexdigest()[:16]
-            if self._replay_id in self._replayed:
-                _log.info(
-                    "This state has seen the log's first %d samples, and resumes after them.",
-                    self._replayed[self._replay_id],
-                )
-        done = self._replayed.get(self._replay_id, 0)
-        self._gap &= not done
-        unseen = samples[max(done - self._position, 0) :]
-        self._position += len(samples)
-        self._replayed[self._replay_id] = max(done, self._position)
-        return unseen
-
-    def _checkpoint(self) -> dict[str, Any]:
-        return {
-            "cell": self._cell,
-            "simulated": self._simulated,
-            "replayed": dict(list(self._replayed.items())[-_REMEMBERED_REPLAYS:]),
-            "extractor": self.extractor.snapshot(),
-            **self._guard.checkpoint(),
-            "seed": asdict(self._seed),
-            "pack": remembered(self._pack),
-            "findings": asdict(self._ledger.findings),
-        }
-
-    def _commit(self, records: list[CycleRecord]) -> None:
-        estimates = []
-        for record in records:
-            self._ledger.add(record)
-            estimates.append(self._ledger.estimate(self.extractor.usage))
-        self._estimate = estimates[-1] if estimates else self._estimate
+    def _commit(self, is_last: bool = False) -> None:
+        """Stores the new records with the state that they led to, and only then announces them."""
+        self._estimate = latest = self._estimator.estimate
         report = self._show()
-        shown = {"estimate": report.estimate.to_json(), "yardstick": asdict(report.yardstick)}
-        checkpoint = {**self._checkpoint(), "shown": shown}
-        thinned = self._store.save(records, checkpoint, self.extractor.points)
+        checkpoint = {
+            **self._estimator.checkpoint(),
+            **self._replays.checkpoint(),
+            "simulated": self._simulated,
+            "seed": asdict(self._seed),
+            "shown": {"estimate": report.estimate.to_json(), "yardstick": asdict(report.yardstick)},
+            "is_live": not self.feed.is_replay,
+            "saved_s": time.time(),
+        }
+        records, self._journal.new = self._journal.new, []
+        summarise = partial(self._summariser.write, report=report, is_last=is_last)
+        has_thinned = self._store.save(records, checkpoint, self.extractor.points, summarise)
         self._saved_s = time.monotonic()
+        estimates, self._unannounced = self._unannounced, []
         for self._estimate in estimates:
             self._announce()
-        if thinned:
-            self._load_ledger()
+        self._estimate = latest
+        if has_thinned:
+            self._estimator.reload()
 
     def _show(self) -> PackReport:
-        ledger, usage = self._ledger, copy.deepcopy(self.extractor.usage)
-        report = PackReport.of(
-            self._model, self._pack, ledger.history(), self.estimate, ledger.findings, usage
-        )
-        report = replace(report, points=ledger.capacity.points())
+        report = report_of(self._estimator, self.estimate)
+        if self._pages:  # they read it from another thread
+            report = replace(report, usage=copy.deepcopy(report.usage))
         for page in self._pages:
             page.show(report)
         return report
 
     def _announce(self) -> None:
         self._publish()
-        self._on_estimate(self.estimate)
+        self._announced = self.estimate
+        self._on_estimate(self._announced)
 
     def _publish(self) -> None:
         self._published_s = time.monotonic()
@@ -334,3 +326,5 @@ def run_together(monitors: Sequence[Monitor], duration_s: float | None = None) -
             time.sleep(_IDLE_S)
     for monitor in monitors:
         monitor.end()
+    for monitor in monitors:
+        monitor._store.require_saved()

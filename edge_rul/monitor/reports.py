@@ -12,13 +12,13 @@ from edge_rul.files.options import ReadOptions
 from edge_rul.forecast.estimate import Estimate
 from edge_rul.forecast.forecaster import LifeEstimator
 from edge_rul.forecast.ledger import Ledger
+from edge_rul.forecast.pack_estimator import PackEstimator
 from edge_rul.health.cells import Cell
 from edge_rul.health.measurement import FitTrace
 from edge_rul.health.records import CycleRecord, PackOptions
 from edge_rul.health.use.usage import Usage
 from edge_rul.models.predict import ModelLike, cells_for, life_estimator
-from edge_rul.monitor.seed import Seed
-from edge_rul.monitor.state import completed, read_pack, state_folders
+from edge_rul.monitor.state import completed, read_pack, reading, state_folders
 from edge_rul.report.pack import PackReport, Yardstick
 from edge_rul.report.pack_page import whole_page
 from edge_rul.storage import write_file
@@ -35,44 +35,40 @@ class Followed(NamedTuple):
     fit: FitTrace | None
 
 
+def report_of(estimator: PackEstimator, estimate: Estimate) -> PackReport:
+    ledger = estimator.ledger
+    facts = ledger.findings, estimator.usage, ledger.capacity.points()
+    return PackReport.of(estimator.model, estimator.pack, ledger.history(), estimate, *facts)
+
+
 def _of_state(folder: Path, given: LifeEstimator | None, pack: PackOptions) -> Followed:
     """With no model given, the answer is the monitor's own, whichever model that runs."""
-    stored = read_pack(folder)
-    saved, model = stored.checkpoint, given or life_estimator("starter")
-    own = None if given or pack != PackOptions() else saved.get("shown")
-    pack, name = completed(pack, saved), saved.get("cell") or folder.name
-    ledger = Ledger(name, model, pack, Seed(**saved.get("seed", {})).past())
-    for record in stored.records:
-        ledger.add(record)
-    usage = Usage()
-    if snapshot := saved.get("extractor", {}).get("usage"):
-        usage.restore(snapshot)
-    if own:
-        estimate = Estimate.from_json(own["estimate"])
-        yardstick = Yardstick(**own["yardstick"])
-        history = ledger.history().scaled(1 / yardstick.rating_ah)
-        report = PackReport(estimate, history, yardstick, ledger.findings, usage, options=pack)
-    else:
-        estimate = ledger.estimate(usage)
+    stored, model = read_pack(folder), given or life_estimator("starter")
+    saved, usage = stored.checkpoint, Usage()
+    with reading(folder):
+        own = None if given or pack.stated() else saved.get("shown")
+        pack, name = completed(pack, saved), saved.get("cell") or folder.name
+        if snapshot := saved.get("extractor", {}).get("usage"):
+            usage.restore(snapshot)
+        estimator = PackEstimator.of_records(model, pack, name, stored.records, usage, saved)
+        estimate = Estimate.from_json(own["estimate"]) if own else estimator.estimate
         estimate = replace(estimate, simulated=estimate.simulated or saved.get("simulated", False))
-        report = PackReport.of(model, pack, ledger.history(), estimate, ledger.findings, usage)
-    report = replace(report, points=ledger.capacity.points())
-    return Followed(report, ledger, stored.records, stored.fit)
+        report = report_of(estimator, estimate)
+        if own:
+            yardstick = Yardstick(**own["yardstick"])
+            history = estimator.ledger.history().scaled(1 / yardstick.rating_ah)
+            report = replace(report, history=history, yardstick=yardstick)
+    return Followed(report, estimator.ledger, stored.records, stored.fit)
 
 
 def _of_cell(cell: Cell, model: LifeEstimator) -> Followed:
     pack = cell.pack
     if cell.table is not None:
-        estimate = model.estimate(cell.history, pack.rated_ah)
+        estimate = model.with_plan(pack.plan).estimate(cell.history, pack.rated_ah)
         return Followed(PackReport.of(model, pack, cell.history, estimate), None, [], None)
-    ledger = Ledger(cell.name, model, pack)
-    for record in cell.records:
-        ledger.add(record)
-    history, estimate = ledger.history(), ledger.estimate(cell.usage)
-    report = PackReport.of(model, pack, history, estimate, ledger.findings, cell.usage)
-    report = replace(report, points=ledger.capacity.points())
+    estimator = PackEstimator.of_records(model, pack, cell.name, cell.records, cell.usage)
     fit = next((record.fit for record in reversed(cell.records) if record.fit), None)
-    return Followed(report, ledger, cell.records, fit)
+    return Followed(report_of(estimator, estimator.estimate), estimator.ledger, cell.records, fit)
 
 
 def followed_packs(

@@ -177,11 +177,13 @@ class Shelf:
                     self._answer(request)
                 if time.monotonic() - self._published_s >= HEARTBEAT_S:
                     self._publish()
+                    self._packs.save_the_absent()
             self._take(reader.stop())
         finally:
             reader.stop()
             for connection in list(self._connections.values()):
                 self._end(connection)
+        self._packs.require_saved()
         if self.source.is_replay and not self.source.stats.readings:
             raise EdgeRulError("The replay has no usable reading. Check its protocol.")
         return list(self._last_estimates.values())

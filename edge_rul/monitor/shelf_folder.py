@@ -5,7 +5,6 @@ NAME/               one pack's state
 unnamed-N/          the state of one connection of a pack that nobody named, and its readings
 """
 
-import fcntl
 import hashlib
 import json
 import logging
@@ -20,6 +19,8 @@ from typing import Any
 
 from edge_rul.errors import EdgeRulError
 from edge_rul.health.records import PackOptions
+from edge_rul.monitor import folder_lock
+from edge_rul.monitor.folder_lock import LOCK
 from edge_rul.monitor.reports import MAX_PACKS
 from edge_rul.monitor.state import state_folders
 from edge_rul.storage import write_file
@@ -31,7 +32,7 @@ _log = logging.getLogger(__name__)
 FORMAT_VERSION = 1
 KEPT_UNNAMED = 20
 RECORDING = "readings.jsonl"
-_INDEX, _LOCK, _REQUEST, _REPLY = "shelf.json", "lock", ".name-request", ".name-reply"
+_INDEX, _REQUEST, _REPLY = "shelf.json", ".name-request", ".name-reply"
 _UNNAMED = re.compile(r"unnamed-(\d+)")
 _LONGEST_FOLDER_NAME = 40
 _REPLY_TIMEOUT_S, _POLL_S = 60.0, 0.05
@@ -44,7 +45,7 @@ def is_shelf(folder: str | os.PathLike[str]) -> bool:
 def safe_name(name: str) -> str:
     """The pack's folder and MQTT topic. A name that must be changed gets a hash, to stay unique."""
     safe = re.sub(r"[^A-Za-z0-9_-]+", "_", name).lstrip("-")[:_LONGEST_FOLDER_NAME]
-    if safe == name and not _UNNAMED.fullmatch(name) and name not in (_LOCK, "availability"):
+    if safe == name and not _UNNAMED.fullmatch(name) and name not in (LOCK, "availability"):
         return name
     return f"{safe}_{hashlib.sha256(name.encode(errors='replace')).hexdigest()[:8]}"
 
@@ -87,38 +88,36 @@ class ShelfFolder:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = path = Path(path)
+        self.is_saved = True
         if state_folders(path) == [path]:
             raise EdgeRulError(
                 f"{path} holds the state of one pack, and this source has many. Give another "
                 "--state, and move this folder into it under the pack's name."
             )
         try:
-            path.mkdir(parents=True, exist_ok=True)
-            self._lock = (path / _LOCK).open("a")
+            self._lock = folder_lock.hold(path)
             try:
-                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
                 self._index = _read_index(path / _INDEX)
                 (path / _REQUEST).unlink(missing_ok=True)  # it was about an earlier pack
             except BaseException:
                 self._lock.close()
                 raise
-        except BlockingIOError as error:
-            raise EdgeRulError(
-                f"{path} is in use by another monitor. Stop it, or give another --state."
-            ) from error
         except OSError as error:
             raise EdgeRulError(
                 f"{path}: cannot open the state: {error.strerror}. Check its permissions."
             ) from error
 
-    def _write(self, name: str, content: dict[str, Any]) -> None:
+    def _write(self, name: str, content: dict[str, Any]) -> bool:
         try:
             write_file(self.path / name, json.dumps(content, indent=1).encode())
         except ExportError as error:  # a full disk must not end the monitor
-            _log.error("%s", error)
+            if self.is_saved:
+                _log.error("%s", error)
+            return False
+        return True
 
     def save(self) -> None:
-        self._write(_INDEX, {"version": FORMAT_VERSION, **asdict(self._index)})
+        self.is_saved = self._write(_INDEX, {"version": FORMAT_VERSION, **asdict(self._index)})
 
     def close(self) -> None:
         self._lock.close()
@@ -177,17 +176,6 @@ class ShelfFolder:
         self._write(_REPLY, {"token": request.token, "text": text, "is_done": is_done})
 
 
-def _is_running(folder: Path) -> bool:
-    try:
-        with (folder / _LOCK).open() as lock:
-            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return True
-    except OSError:
-        pass
-    return False
-
-
 def name_pack(
     state: str | os.PathLike[str], name: str, *, slot: str | None = None, **options: Any
 ) -> str:
@@ -210,7 +198,7 @@ def name_pack(
     PackOptions(**request.options)
     if folder.is_dir() and not os.access(folder, os.W_OK):
         raise EdgeRulError(f"You may not write in {folder}. Run this as the monitor's user.")
-    if not (is_shelf(folder) and _is_running(folder)):
+    if not (is_shelf(folder) and folder_lock.is_held(folder)):
         raise EdgeRulError(
             f"No monitor of swapped packs is running on {folder}. "
             "Start `edge-rul run --shelf` first, and give its --state here."

@@ -18,7 +18,7 @@ from edge_rul.monitor.monitor import Monitor
 from edge_rul.monitor.reports import pack_reports
 from edge_rul.monitor.shelf_folder import RECORDING, ShelfFolder
 from edge_rul.monitor.shelf_link import PackSource
-from edge_rul.monitor.state import state_folders
+from edge_rul.monitor.state import StateStore, state_folders
 from firmware_bridge import BridgeError, Reading
 from firmware_bridge.sources import Source
 from firmware_bridge.sources.recording import Recorder, RecordingSource
@@ -36,7 +36,10 @@ class OpenPack:
 
     def __init__(self, monitor: Monitor, source: PackSource, folder: Path, is_named: bool) -> None:
         self._monitor, self._source, self.folder = monitor, source, folder
-        self._recorder = None if is_named else Recorder(folder / RECORDING)
+        self._recorder: Recorder | None = None
+        if not is_named:
+            with suppress(BridgeError):  # on a full disk
+                self._recorder = Recorder(folder / RECORDING)
         self._recorded_count = 0
         monitor.begin()
 
@@ -107,6 +110,8 @@ class ShelfPacks:
         self._page_urls = [url for url in publish if url.lower().startswith("http://")]
         self._topic_urls = [url for url in publish if url.lower().startswith("mqtt")]
         self._open: set[Path] = set()
+        # Of the connected packs, and of those that left while the disk was full.
+        self._stores: dict[Path, StateStore] = {}
         self._stored_pages: dict[Path, list[LivePage]] = {}
         with (
             TemporaryDirectory() as scratch,
@@ -151,6 +156,25 @@ class ShelfPacks:
     def close(self) -> None:
         for folder in list(self._stored_pages):
             self._hide_stored(folder)
+        while self._stores:
+            self._stores.popitem()[1].close()
+
+    def save_the_absent(self) -> None:
+        """Lets go of each disconnected pack's state, once the disk has taken it."""
+        if not self._shelf.is_saved:
+            self._shelf.save()
+        for folder in self._stores.keys() - self._open:
+            if not (store := self._stores[folder]).is_saved:
+                store.flush()
+            if store.is_saved:
+                self._stores.pop(folder).close()
+                self._hide_stored(folder)
+                self._show_stored(folder)
+
+    def require_saved(self) -> None:
+        self.save_the_absent()
+        for store in self._stores.values():
+            store.require_saved()
 
     def open(self, name: str | None, rated_ah: float | None) -> OpenPack:
         """Without a name, it is a new unnamed pack. `rated_ah` is what the pack says of itself."""
@@ -162,30 +186,33 @@ class ShelfPacks:
             for place, _, query in (url.partition("?") for url in self._topic_urls):
                 sinks.append(f"{place.rstrip('/')}/{folder.name}?{query}")
         source = PackSource(self._link)
-        monitor = Monitor(
-            self._model,
-            source,
-            folder,
-            sinks,
-            cell=name or folder.name,
-            pack=pack,
-            **self._settings,
-        )
+        with ExitStack() as on_failure:
+            if (store := self._stores.get(folder)) is None:
+                store = StateStore(folder)
+                on_failure.callback(store.close)
+            cell = name or folder.name
+            monitor = Monitor(
+                self._model, source, store, sinks, cell=cell, pack=pack, **self._settings
+            )
+            on_failure.pop_all()
+        self._stores[folder] = store
         opened = OpenPack(monitor, source, folder, is_named=name is not None)
         self._open.add(folder)
-        for hidden in (folder, *self._shelf.drop_old_unnamed(self._open)):
+        for hidden in (folder, *self._shelf.drop_old_unnamed(set(self._stores))):
             self._hide_stored(hidden)
         return opened
 
     def put_away(self, pack: OpenPack, is_finished: bool = True) -> None:
         self._open.remove(pack.folder)
         pack.close(is_finished)
-        self._show_stored(pack.folder)
+        self.save_the_absent()
 
     def rename(self, unnamed: OpenPack, name: str, rated_ah: float | None) -> OpenPack:
         """Moves what an unnamed pack has done so far into the history of the pack of that name."""
         recording, folder = unnamed.folder / RECORDING, self._shelf.folder_of(name)
-        if not recording.exists() and not folder.exists():
+        if not recording.exists() and not self._stores[unnamed.folder].is_saved:
+            raise EdgeRulError(f"The disk is full. Free some space, and name {name} again.")
+        if not (recording.exists() or folder.exists() or folder in self._stores):
             self.put_away(unnamed, is_finished=False)
             self._hide_stored(unnamed.folder)
             unnamed.folder.rename(folder)

@@ -4,266 +4,252 @@ A transaction holds finished cycles together with the counters and replay positi
 led to, so a crash at any moment neither loses nor doubles one.
 """
 
-import fcntl
+import errno
 import json
 import logging
 import os
 import sqlite3
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing
-from dataclasses import asdict, dataclass, fields, replace
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
 from edge_rul.arrays import Array
-from edge_rul.curve_store import RecordedCurve, is_kept
-from edge_rul.errors import EdgeRulError
+from edge_rul.errors import EdgeRulError, NotSavedError
 from edge_rul.files.csv_output import write_csv
-from edge_rul.health.measurement import FitTrace, Measurement
-from edge_rul.health.records import CycleRecord, Findings, PackOptions, history_of, rows_of
-from edge_rul.history import History, chemistry_of
-from edge_rul.legacy import state as old
+from edge_rul.forecast.pack_estimator import DAMAGE, STATE_VERSION
+from edge_rul.health.measurement import FitTrace
+from edge_rul.health.records import CycleRecord, PackOptions, history_of, rows_of
+from edge_rul.history import History
+from edge_rul.monitor import folder_lock
+from edge_rul.monitor import state_tables as tables
 from edge_rul.monitor.snapshot import snapshot
 
 _log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = STATE_VERSION
 MAX_CYCLES = 50_000
-_DATABASE = "state.sqlite"
-_STORED = [field.name for field in fields(CycleRecord) if field.compare]
-_TABLES = (
-    "CREATE TABLE IF NOT EXISTS records "
-    "(id INTEGER PRIMARY KEY, record TEXT NOT NULL, cell_shares BLOB)",
-    "CREATE TABLE IF NOT EXISTS points (id INTEGER PRIMARY KEY, point BLOB NOT NULL)",
-    "CREATE TABLE IF NOT EXISTS checkpoint "
-    "(id INTEGER PRIMARY KEY CHECK (id = 1), content TEXT NOT NULL)",
-    "CREATE TABLE IF NOT EXISTS fit (id INTEGER PRIMARY KEY CHECK (id = 1), content TEXT NOT NULL)",
-    "CREATE TABLE IF NOT EXISTS curves (record INTEGER NOT NULL, direction TEXT NOT NULL, "
-    "number INTEGER NOT NULL, content BLOB NOT NULL, PRIMARY KEY (record, direction))",
-    f"PRAGMA user_version = {FORMAT_VERSION}",
-)
-_AGE = ("age_cycles", "age_days", "used")
-_LIMITS = ("full_v", "empty_v", "rated_c_rate")
-_REMEMBERED = (*_AGE, *_LIMITS, "rated_ah", "chemistry", "series_cells", "replaced")
-
-
-def remembered(pack: PackOptions) -> dict[str, Any]:
-    return {name: getattr(pack, name) for name in _REMEMBERED}
+DATABASE = "state.sqlite"
 
 
 def completed(pack: PackOptions, checkpoint: dict[str, Any]) -> PackOptions:
     """The options, with what an earlier run was told of the pack where this one is not."""
-    stored = dict(checkpoint.get("pack", {}))
-    if pack.used or (pack.age_cycles, pack.age_days) != (None, None):
-        stored = {name: value for name, value in stored.items() if name not in _AGE}
-    if pack.chemistry and chemistry_of(pack.chemistry) != chemistry_of(stored.get("chemistry")):
-        if stored.get("chemistry"):  # the limits were those of the other chemistry
-            stored = {name: value for name, value in stored.items() if name not in _LIMITS}
-    unset = PackOptions()
-    return replace(
-        pack, **{n: v for n, v in stored.items() if getattr(pack, n) == getattr(unset, n)}
-    )
+    return pack.completed(checkpoint.get("pack", {}))
 
 
-def _unusable(folder: Path, error: Exception) -> EdgeRulError:
-    return EdgeRulError(
-        f"{folder}: cannot open the state: {error}. Check permissions and free space; if it is "
-        "damaged, restore a backup or give another --state."
-    )
+def _is_disk_full(error: BaseException | None) -> bool:
+    if isinstance(error, OSError):
+        return error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    return isinstance(error, sqlite3.OperationalError) and "disk" in str(error)
+
+
+@contextmanager
+def reading(folder: Path) -> Iterator[None]:
+    """Turns whatever goes wrong in reading a state into an error that says what to do."""
+    try:
+        yield
+    except (*DAMAGE, OSError, sqlite3.Error) as error:
+        is_denied = isinstance(error, OSError | sqlite3.OperationalError)
+        if is_denied and not any(sign in str(error) for sign in ("decode", "no such")):
+            raise EdgeRulError(
+                f"{folder}: cannot open the state: {error}. Check permissions and free space."
+            ) from error
+        cause = str(error) if isinstance(error, ValueError | sqlite3.Error) else repr(error)
+        raise EdgeRulError(
+            f"{folder}: the state is damaged ({cause[:200]}), and was left as it is. "
+            "Restore a backup, or give another --state."
+        ) from error
+
+
+def _refuse_if_empty(path: Path) -> None:
+    """SQLite takes such a file for a new database, and would delete the log beside it."""
+    if path.stat().st_size == 0:
+        raise ValueError(f"{path.name} is empty")
 
 
 def _version(database: sqlite3.Connection, folder: Path) -> int:
-    version: int = database.execute("PRAGMA user_version").fetchone()[0]
-    if version > FORMAT_VERSION:
+    if (version := tables.version(database)) > FORMAT_VERSION:
         raise EdgeRulError(
             f"{folder} has state version {version}, newer than {FORMAT_VERSION}. Upgrade edge-rul."
         )
+    if version <= 0 and database.execute("SELECT 1 FROM sqlite_master").fetchone():
+        raise ValueError("it has no version")
     return version
 
 
-def _checkpoint(database: sqlite3.Connection) -> dict[str, Any]:
-    row = database.execute("SELECT content FROM checkpoint").fetchone()
-    return dict(json.loads(row[0])) if row else {}
-
-
-def _records(database: sqlite3.Connection) -> Iterator[CycleRecord]:
-    """The last carries the latest findings. Of the others' only the retractions are kept."""
-    (last,) = database.execute("SELECT max(id) FROM records").fetchone()
-    with_curves = set()
-    if database.execute("SELECT 1 FROM sqlite_master WHERE name = 'curves'").fetchone():
-        with_curves = {number for (number,) in database.execute("SELECT record FROM curves")}
-    for number, text, shares in database.execute("SELECT * FROM records ORDER BY id"):
-        content = json.loads(text)
-        findings = {"retractions": content.pop("retractions", 0)}
-        if number == last:
-            findings.update(_checkpoint(database).get("findings", {}))
-        shares = shares and np.frombuffer(shares, "<f4")
-        if "measurements" in content:
-            content["measurements"] = tuple(map(Measurement.from_json, content["measurements"]))
-        if number in with_curves:
-            found = database.execute("SELECT content FROM curves WHERE record = ?", [number])
-            content["curves"] = tuple(RecordedCurve.from_bytes(data) for (data,) in found)
-        yield CycleRecord(**content, cell_shares=shares, findings=Findings.from_json(findings))
-
-
-def _insert(database: sqlite3.Connection, records: Sequence[CycleRecord]) -> None:
-    for record in records:
-        content = {name: getattr(record, name) for name in _STORED}
-        if record.findings and record.findings.retractions:
-            content["retractions"] = record.findings.retractions
-        if record.measurements is not None:
-            content["measurements"] = [asdict(own) for own in record.measurements]
-        if record.fit:
-            database.execute("REPLACE INTO fit VALUES (1, ?)", [json.dumps(record.fit)])
-        shares = None if record.cell_shares is None else record.cell_shares.astype("<f4").tobytes()
-        added = database.execute(
-            "INSERT INTO records VALUES (NULL, ?, ?)", (json.dumps(content), shares)
-        )
-        for curve in record.curves:
-            _insert_curve(database, added.lastrowid, curve)
-
-
-def _insert_curve(database: sqlite3.Connection, record: int | None, curve: RecordedCurve) -> None:
-    """Also drops the older curves that no forecast reads any more."""
-    older = database.execute(
-        "SELECT rowid, number FROM curves WHERE direction = ?", [curve.direction]
-    )
-    dropped = [(row,) for row, number in older if not is_kept(number, curve.number)]
-    database.executemany("DELETE FROM curves WHERE rowid = ?", dropped)
-    values = record, curve.direction, curve.number, curve.to_bytes()
-    database.execute("INSERT INTO curves VALUES (?, ?, ?, ?)", values)
-
-
-def _points(database: sqlite3.Connection) -> list[bytes]:
-    return [point for (point,) in database.execute("SELECT point FROM points ORDER BY id")]
-
-
-def _array(blobs: list[bytes]) -> Array:
-    return np.array([np.frombuffer(blob, "<f8") for blob in blobs])
-
-
-def _blobs(points: Array) -> list[bytes]:
-    return [point.tobytes() for point in points.astype("<f8")]
-
-
-def _bring_up_to_date(database: sqlite3.Connection, version: int) -> None:
-    """In one transaction, so that a crash leaves the old version whole."""
-    with database:
-        database.execute("BEGIN")
-        for statement in _TABLES:
-            database.execute(statement)
-        if version == 1:
-            records, checkpoint = old.read(database, _checkpoint(database))
-            _insert(database, records)
-            database.execute("REPLACE INTO checkpoint VALUES (1, ?)", [json.dumps(checkpoint)])
-            database.execute("DROP TABLE cycles")
-        elif version == 2 and (checkpoint := _checkpoint(database)):
-            checkpoint, points = old.from_version_2(checkpoint, _array(_points(database)))
-            database.execute("REPLACE INTO checkpoint VALUES (1, ?)", [json.dumps(checkpoint)])
-            database.execute("DELETE FROM points")
-            database.executemany("INSERT INTO points VALUES (?, ?)", enumerate(_blobs(points)))
+@contextmanager
+def opened(folder: str | os.PathLike[str]) -> Iterator[tuple[sqlite3.Connection, int]]:
+    """One moment's view of a state and its version. Safe while a monitor runs."""
+    path = Path(folder, DATABASE)
+    if not path.is_file():
+        raise EdgeRulError(f"{folder} holds no state. Give the --state folder of `run`.")
+    with reading(path.parent):
+        _refuse_if_empty(path)
+        with snapshot(path) as database:
+            yield database, _version(database, path.parent)
 
 
 class StateStore:
-    """One monitor's hold on a state folder."""
+    """One monitor's hold on a state folder. On a full disk it keeps what it is given, for later.
+
+    Attributes:
+        checkpoint: The latest one, whether the disk has taken it or not.
+    """
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
-        self._folder = folder = Path(folder)
+        self.folder = folder = Path(folder)
+        self.checkpoint: dict[str, Any] = {}
+        self._lock: IO[str] | None = None
+        self._database: sqlite3.Connection | None = None
         self._unsaved: list[CycleRecord] = []
-        self._failing = False
+        self._also: Callable[[sqlite3.Connection], None] = lambda _: None
+        self._window = self._saved_window = np.empty(0)
+        self._count, self._failure, self._has_copy = 0, "", False
         try:
-            with ExitStack() as resources:
-                folder.mkdir(parents=True, exist_ok=True)
-                # The kernel drops this lock with the process, however that ends.
-                fcntl.flock(
-                    resources.enter_context((folder / "lock").open("a")),
-                    fcntl.LOCK_EX | fcntl.LOCK_NB,
-                )
-                self._database = resources.enter_context(
-                    closing(sqlite3.connect(folder / _DATABASE, check_same_thread=False))
-                )
-                version = _version(self._database, folder)
-                self._database.executescript(
-                    "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;"
-                    "PRAGMA wal_autocheckpoint = 200; PRAGMA cache_size = -256;"
-                )
-                if (
-                    0 < version < FORMAT_VERSION
-                ):  # so that the old release can still be gone back to
-                    with closing(sqlite3.connect(folder / f"state.v{version}.sqlite")) as copy:
-                        self._database.backup(copy)
-                if version < FORMAT_VERSION:
-                    _bring_up_to_date(self._database, version)
-                (self._count,) = self._database.execute("SELECT count(*) FROM records").fetchone()
-                self.checkpoint = _checkpoint(self._database)
-                self._points = _points(self._database)
-                self._resources = resources.pop_all()
-        except BlockingIOError as error:
-            raise EdgeRulError(
-                f"{folder} is in use by another monitor. Stop it, or give another --state."
-            ) from error
-        except (OSError, ValueError, sqlite3.Error) as error:
-            raise _unusable(folder, error) from error
+            with reading(folder):
+                self._load(self._connect())
+        except EdgeRulError as error:
+            if not _is_disk_full(error.__cause__):
+                self.close()
+                raise
+            self._load_without_writing(error)
+
+    def _connect(self) -> sqlite3.Connection:
+        path = self.folder / DATABASE
+        self._lock = self._lock or folder_lock.hold(self.folder)
+        if not path.exists():
+            # It gets its name only once it is whole, so an empty file can only be a damaged one.
+            (new := path.with_suffix(".new")).unlink(missing_ok=True)
+            with closing(sqlite3.connect(new)) as database:
+                database.execute("PRAGMA journal_mode = OFF")
+                tables.create(database, FORMAT_VERSION)
+            new.replace(path)
+        _refuse_if_empty(path)
+        with ExitStack() as on_failure:
+            database = sqlite3.connect(path, check_same_thread=False)
+            on_failure.callback(database.close)
+            version = _version(database, self.folder)
+            if version:
+                tables.checkpoint(database)  # a damaged one is found before anything is written
+            if version in (1, 2):
+                self._keep_copy(database)
+            database.executescript(
+                "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;"
+                "PRAGMA wal_autocheckpoint = 200; PRAGMA cache_size = -256;"
+            )
+            if version == 0:
+                tables.create(database, FORMAT_VERSION)
+            elif version < 3:
+                tables.raise_to_version_3(database)
+            on_failure.pop_all()
+        self._database = database
+        return database
+
+    def _keep_copy(self, database: sqlite3.Connection) -> None:
+        """So that the older release can still be gone back to."""
+        if not self._has_copy:
+            name = f"state.v{tables.version(database)}.sqlite"
+            with closing(sqlite3.connect(self.folder / name)) as copy:
+                database.backup(copy)
+        self._has_copy = True
+
+    def _load(self, database: sqlite3.Connection) -> None:
+        (self._count,) = database.execute("SELECT count(*) FROM records").fetchone()
+        self.checkpoint = tables.checkpoint(database)
+        self._window = self._saved_window = tables.points(database)
+
+    def _load_without_writing(self, refusal: EdgeRulError) -> None:
+        if (self.folder / DATABASE).exists():
+            with ExitStack() as on_failure:
+                on_failure.callback(self.close)
+                with opened(self.folder) as (database, version):
+                    if version in (1, 2):  # raising it takes room
+                        raise refusal
+                    if version:
+                        self._load(database)
+                on_failure.pop_all()
 
     def records(self) -> Iterator[CycleRecord]:
-        try:
-            yield from _records(self._database)
-        except (ValueError, TypeError, sqlite3.Error) as error:
-            raise _unusable(self._folder, error) from error
+        if self._database is not None:
+            with reading(self.folder):
+                yield from tables.records(self._database)
+        elif self._count:
+            with opened(self.folder) as (database, _):
+                yield from tables.records(database)
+        yield from self._unsaved
 
     @property
     def has_records(self) -> bool:
-        return bool(self._count)
+        return bool(self._count or self._unsaved)
+
+    @property
+    def is_saved(self) -> bool:
+        return not self._failure
 
     def window(self) -> Array:
         """The points of the capacity fit under way."""
-        return _array(self._points)
+        return self._window
 
     def save(
-        self, records: Sequence[CycleRecord], checkpoint: dict[str, Any], window: Array
+        self,
+        records: Sequence[CycleRecord],
+        checkpoint: dict[str, Any],
+        window: Array,
+        also: Callable[[sqlite3.Connection], None] = lambda _: None,
     ) -> bool:
-        """On a failing disk, keeps the records for the next call. True if it thinned old ones."""
+        """`also` writes within the same transaction. True if it thinned old records."""
         self._unsaved += [replace(record, curve=None) for record in records]
+        self.checkpoint, self._window, self._also = checkpoint, window.copy(), also
+        return self.flush()
+
+    def flush(self) -> bool:
+        """Writes what `save` was given, and keeps it if that fails."""
+        window, saved = self._window, self._saved_window
         # The window only grows until it starts anew, and flash memory is spared the rest.
-        kept = len(self._points)
-        if kept and (len(window) < kept or window[0].astype("<f8").tobytes() != self._points[0]):
-            kept = 0
-        points = _blobs(window[kept:])
+        has_grown = 0 < len(saved) <= len(window) and window[0].tobytes() == saved[0].tobytes()
         try:
-            with self._database as database:
-                _insert(database, self._unsaved)
-                database.execute("DELETE FROM points WHERE id >= ?", [kept])
-                database.executemany("INSERT INTO points VALUES (?, ?)", enumerate(points, kept))
-                database.execute("REPLACE INTO checkpoint VALUES (1, ?)", [json.dumps(checkpoint)])
-                removed = self._thin() if self._count + len(self._unsaved) > MAX_CYCLES else 0
-        except sqlite3.Error as error:
-            if not self._failing:
+            database = self._database or self._connect()
+            if is_older := tables.version(database) < FORMAT_VERSION:
+                self._keep_copy(database)
+            with database:
+                database.execute("BEGIN")
+                if is_older:
+                    tables.create(database, FORMAT_VERSION)
+                tables.insert(database, self._unsaved)
+                tables.set_points(database, window, len(saved) if has_grown else 0)
+                tables.set_checkpoint(database, self.checkpoint)
+                is_full = self._count + len(self._unsaved) > MAX_CYCLES
+                removed = tables.thin(database, MAX_CYCLES) if is_full else 0
+                self._also(database)
+        except (OSError, sqlite3.Error) as error:
+            if self.is_saved:
                 _log.error(
                     "%s: cannot save (%s). Carrying on from memory; free some space.",
-                    self._folder,
+                    self.folder,
                     error,
                 )
-            self._failing = True
+            self._failure = str(error)
+            # A checkpoint shares lists with the running estimator, and is read back as JSON.
+            self.checkpoint = json.loads(json.dumps(self.checkpoint))
             return False
         self._count += len(self._unsaved) - removed
-        self._points[kept:] = points
-        self._unsaved, self._failing = [], False
+        self._unsaved, self._saved_window, self._failure = [], window, ""
         return removed > 0
 
-    def _thin(self) -> int:
-        """Drops every other cycle of the older half, whose fine detail no forecast reads."""
-        older = self._database.execute(
-            "SELECT id FROM records ORDER BY id LIMIT ?", [MAX_CYCLES // 2]
-        )
-        dropped = older.fetchall()[MAX_CYCLES // 100 + 1 :: 2]
-        self._database.executemany("DELETE FROM records WHERE id = ?", dropped)
-        self._database.executemany("DELETE FROM curves WHERE record = ?", dropped)
-        return len(dropped)
+    def require_saved(self) -> None:
+        if not self.is_saved:
+            raise NotSavedError(
+                f"{self.folder}: the run's last readings could not be saved ({self._failure}). "
+                "Free some space. A replay then goes on from what was saved."
+            )
 
     def close(self) -> None:
-        self._resources.close()
+        for held in (self._database, self._lock):
+            if held is not None:
+                held.close()
 
 
 @dataclass(frozen=True)
@@ -279,28 +265,22 @@ class StoredPack:
 
 def state_folders(folder: str | os.PathLike[str]) -> list[Path]:
     """The folder if it holds one pack's state, or else those of the packs on a bus."""
-    if Path(folder, _DATABASE).is_file():
+    if Path(folder, DATABASE).is_file():
         return [Path(folder)]
-    found = (path.parent for path in Path(folder).glob(f"*/{_DATABASE}"))
+    found = (path.parent for path in Path(folder).glob(f"*/{DATABASE}"))
     return sorted(found, key=lambda path: (len(path.name), path.name))
 
 
 def read_pack(folder: str | os.PathLike[str]) -> StoredPack:
     """Safe while a monitor runs. It changes nothing, not even an old version."""
-    path = Path(folder, _DATABASE)
-    if not path.is_file():
-        raise EdgeRulError(f"{folder} holds no state. Give the --state folder of `run`.")
-    try:
-        with snapshot(path) as database:
-            if (version := _version(database, path.parent)) == 0:
-                return StoredPack([], {})
-            if version == 1:
-                return StoredPack(*old.read(database, _checkpoint(database)))
-            fit = version > 2 and database.execute("SELECT content FROM fit").fetchone()
-            trace = FitTrace(*json.loads(fit[0])) if fit else None
-            return StoredPack(list(_records(database)), _checkpoint(database), trace)
-    except (OSError, ValueError, TypeError, sqlite3.Error) as error:
-        raise _unusable(path.parent, error) from error
+    with opened(folder) as (database, version):
+        if version == 0:
+            return StoredPack([], {})
+        if version == 1:
+            return StoredPack(*tables.version_1(database))
+        fit = version > 2 and database.execute("SELECT content FROM fit").fetchone()
+        trace = FitTrace(*json.loads(fit[0])) if fit else None
+        return StoredPack(list(tables.records(database)), tables.checkpoint(database), trace)
 
 
 def read_state(folder: str | os.PathLike[str]) -> list[dict[str, Any]]:
