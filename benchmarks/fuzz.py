@@ -137,7 +137,7 @@ def mqtt() -> Subject:
 
 
 def held_bytes(parser: Any) -> int:
-    held = {k: v for k, v in vars(parser).items() if k != "_messages"}  # a DBC file's, fixed
+    held = {k: v for k, v in vars(parser).items() if k not in ("_messages", "_lock")}  # fixed
     return len(pickle.dumps({**held, "scanner": getattr(held.get("scanner"), "pending", None)}))
 
 

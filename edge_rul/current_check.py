@@ -260,6 +260,11 @@ class CurrentCheck:
             "the voltage": Tally.of(np.concatenate([votes["steps"], votes["drifts"]])),
         }
 
+    @property
+    def steps(self) -> Tally:
+        """Those of the voltage's votes that come from steps of the current."""
+        return Tally.of(self._votes["steps"])
+
     def _is_unsigned(self) -> bool:
         if self._last["lowest_a"] < 0:
             return False
@@ -267,10 +272,9 @@ class CurrentCheck:
             (self._votes["by_soc"] > 0, _SOC_RUN_VOTES),
             (self._votes["drifts"] > 0, _DRIFT_RUN_VOTES),
         ]
-        steps = Tally.of(self._votes["steps"])
         charges = any(_has_run(agrees, votes) for agrees, votes in runs)
         return charges and (
-            steps.contrary >= max(_MIXED_STEPS * steps.votes, _CERTAIN_VOTES)
+            self.steps.contrary >= max(_MIXED_STEPS * self.steps.votes, _CERTAIN_VOTES)
             or any(_has_run(~agrees, votes) for agrees, votes in runs)
         )
 

@@ -52,7 +52,8 @@ _PATTERNS = {
     for quantity, (words, units) in _ENDINGS.items()
 }
 _CELL = re.compile(
-    r"(?:^|_)(?:cell_?(?:voltage_?)?(?P<number>\d{1,4})(?:_voltage)?|vcell_?(?P<short>\d{1,4}))"
+    r"(?:^|_)(?:cell_?(?:voltage_?)?(?P<number>\d{1,4})(?:_voltage)?"
+    r"|v(?:olt(?:age)?)?_?cell_?(?P<short>\d{1,4}))"
     r"(?:_(?P<unit>v|mv))?(?:_(?P<copy>\d\d?))?$"
 )
 _NOT_A_CELL_VOLTAGE = re.compile(r"(?:^|_)(min|max|resistance|balances)(?:_|$)")
@@ -63,11 +64,16 @@ _NOT_MEASURED = re.compile(
     r"min|max|minimum|maximum|average|avg|delta|diff|balanc\w+|limit|protection|setting|target|"
     r"alarm|warning|mos|mosfet|tube|ambient|environment|starter|aux|auxiliary|midpoint|float|bulk|"
     r"absorption|equali[sz]ation|cutoff|shutdown|recovery|nominal|rated|continued|heating|heater|"
-    r"request\w*|over\w*|under\w*|cell|cells"
+    r"request\w*|setpoint|motor|phase|axis|error|errors|fault|over\w*|under\w*|cell|cells"
 )
 _NOT_MEASURED_LAST = re.compile(r"(?:^|_)(?:off|start|sleep|board|port|apparent|reactive|dc_1)$")
-_OTHER_DEVICES = {"pv", "solar", "panel", "grid", "ac", "load"}
+_OTHER_DEVICES = {
+    *("pv", "solar", "panel", "grid", "mains", "netz", "ac", "load"),
+    *("charger", "genset", "generator", "alternator"),
+}
 _BATTERY_WORDS = {"battery", "batt", "bat", "pack", "bms", "shunt", "smartshunt"}
+# Victron files a flag under the name of the quantity that it is about.
+_FLAG = re.compile(r"/(?:Errors|Alarms|Diagnostics)/")
 _ONLY_OF_BATTERIES = ("soc", CHARGE_LEFT, "full_ah", "cycles", STATUS)
 _UNITS = {unit.casefold(): unit for unit in "V mV A mA W kW Wh kWh C F".split()}
 _DIRECTIONS = (
@@ -85,7 +91,20 @@ class Sensor(NamedTuple):
 
 
 def _snake_case(text: str) -> str:
+    """Also of `ChargeCycles`, while units such as mV and kWh stay whole."""
+    text = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z]{2})", "_", text)
     return re.sub(r"[^a-z0-9]+", "_", text.casefold()).strip("_")
+
+
+def is_no_measurement(name: str) -> bool:
+    """Whether any word makes it a limit, a setting, an extreme or a circuit such as a motor's."""
+    return any(map(_NOT_MEASURED.fullmatch, _snake_case(name).split("_")))
+
+
+def is_of_another_device(name: str) -> bool:
+    """Whether it names a charger, a panel or the like, and no battery."""
+    words = set(_snake_case(name).split("_"))
+    return bool(words & _OTHER_DEVICES) and not words & _BATTERY_WORDS
 
 
 def _is_of_the_battery(quantity: str, words: list[str]) -> bool:
@@ -103,7 +122,7 @@ def _is_of_the_battery(quantity: str, words: list[str]) -> bool:
 @lru_cache(maxsize=4096)
 def describe(name: str) -> Sensor | None:
     """What a name says about its sensor. None if it measures nothing of a battery."""
-    if _SETTING.search(name):
+    if _SETTING.search(name) or _FLAG.search(name):
         return None
     name = _snake_case(name)
     if match := _CELL.search(name):

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from edge_rul.files.archive import Location
 from edge_rul.files.history_table import CycleTable
 from edge_rul.files.notes import Caution
+from edge_rul.files.table import readable
 from edge_rul.samples import Samples
 
 _MOST_ALIKE_WARNINGS = 3
@@ -57,5 +58,5 @@ def warn_once(reports: list[FileReport]) -> None:
 
 
 def file_cell(path: Location) -> str:
-    name = re.sub(r"\.(gz|zip)$", "", path.name, flags=re.IGNORECASE)
+    name = re.sub(r"\.(gz|zip)$", "", readable(path.name), flags=re.IGNORECASE)
     return re.sub(r"(\.bdf)?\.([a-z]\w{1,6}|\d{3})$", "", name, flags=re.IGNORECASE) or name

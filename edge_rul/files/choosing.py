@@ -1,31 +1,38 @@
 """Whether a table is a sample log or a table of cycles, and which column holds what."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
+from functools import cache
+from itertools import chain
 from typing import Any
 
+import numpy as np
+
+from edge_rul.arrays import Array
 from edge_rul.errors import EdgeRulError
-from edge_rul.files import sources
+from edge_rul.files import readings, sources
 from edge_rul.files.columns import (
     CURVE_COLUMN,
-    HINTS,
+    HINTED,
+    NAMELESS,
     Column,
-    is_batterys_temperature,
+    candidates,
+    likeliest,
     recognise,
-    recognise_as_sensors,
     sensor_field,
+    units_of,
 )
-from edge_rul.files.formats import sensor_history
 from edge_rul.files.notes import Caution, Guess
-from edge_rul.files.numbers import holds_numbers
+from edge_rul.files.numbers import holds_numbers, lenient_numbers
 from edge_rul.files.options import ReadOptions
+from edge_rul.files.readings import Found, Probe, close_call
 from edge_rul.files.refusals import NotDataError, UnclearError
 from edge_rul.files.table import Chunk, Table
-from edge_rul.files.times import is_clock_text
+from edge_rul.files.times import TimeParser, clock_score, is_clock_text
 from edge_rul.history import CHANNELS, USE
 
-_LOG_NEEDS = ("time_s", "voltage_v", "current_a")
 _TABLE_NEEDS = ("cycle", "capacity_ah")
 _LOG_USES = (
     *("date", "cell", "cycle", "step", "state", "soc", "temperature_c", "after_gap", "is_mean"),
@@ -37,78 +44,42 @@ _TABLE_USES = (
     *("cell", "group", "chemistry", "complete", "age_known", "soh", "capacity_error_ah"),
     *("life_cycles", *_CLOCKS, *_COUNTERS, *CHANNELS, *USE),
 )
-_NOT_THE_PACKS = re.compile(r"max|min|cell|avg|ambient|chamber|mos|12v|limit", re.IGNORECASE)
-
-_Found = dict[str, list[Column]]
-
-
-def _seen(table: Table) -> str:
-    return ", ".join(map(repr, table.headers[:40]))[:800]
+PROBE_ROWS, _PROBE_FIELDS = 20_000, 2_000_000
+_CLOCK_MARGIN = 2.0
 
 
-def _curve(found: _Found) -> list[str]:
+class LacksColumnsError(NotDataError):
+    """A log has a voltage or a current, but not both. Its other sensors may be in other files."""
+
+
+def _curve(found: Found) -> list[str]:
     return list(filter(CURVE_COLUMN.fullmatch, found))
 
 
-def _lacks_as_table(found: _Found) -> list[str]:
+def _lacks_as_table(found: Found) -> list[str]:
     serves = {"cycle": _CLOCKS, "capacity_ah": ("capacity_ah", "soh", *_curve(found))}
     return [name for name in _TABLE_NEEDS if not found.keys() & serves[name]]
 
 
-def _one_row_per_cycle(found: _Found, chunk: Chunk) -> bool:
+def _one_row_per_cycle(found: Found, chunk: Chunk) -> bool:
     keys = [chunk.columns[found[name][0].index] for name in ("cell", *_CLOCKS) if name in found]
     return 1 < len(chunk.lines) == len(set(zip(*keys, strict=True)))
 
 
-def _is_unfit(name: str, values: Any) -> bool:
-    """A header can mislead: a serial number is no voltage, and a test's number no time."""
-    if not holds_numbers(values):
-        return name != "time_s" or not is_clock_text(values)
-    first = {str(value).strip() for value in values[:2000]}
-    return (
-        len(values) > 20
-        and len(first) == 1
-        and (name == "time_s" or (name == "voltage_v" and first <= {"0", "0.0"}))
-    )
-
-
-def _by_header_and_values(table: Table, options: ReadOptions, chunk: Chunk | None) -> _Found:
-    found, unfit = recognise(table.headers, options), set[int]()
-    while chunk and (
-        more := {
-            column.index
-            for name in set(_LOG_NEEDS) - options.columns.keys()
-            for column in found.get(name, ())
-            if _is_unfit(name, chunk.columns[column.index])
-        }
-    ):
-        others = recognise(table.headers, options, unfit := unfit | more)
-        if any(
-            name in found and name not in others and (name != "time_s" or "date" not in others)
-            for name in _LOG_NEEDS
-        ):
-            break  # with no other candidate, parsing it names the line and the value
-        found = others
+def _spelled(table: Table, options: ReadOptions) -> Found:
+    found = recognise(table.headers, options)
+    for name in options.columns.keys() - found.keys():
+        raise EdgeRulError(
+            f"{table.name}: no column {options.columns[name]!r}. {_seen(table)} Correct --column."
+        )
+    # A bare "capacity" beside a discharge capacity may be anything, unless we exported it.
+    chosen = "capacity_ah" in options.columns or {"age_cycles", "capacity_ah"} <= found.keys()
+    if "discharge_ah" in found and not chosen:
+        found["capacity_ah"] = found["discharge_ah"]
     return found
 
 
-def _add_sensors(table: Table, options: ReadOptions, found: _Found, chunk: Chunk | None) -> None:
-    """Fills what a log lacks from headers such as `hv_voltage`, where their values fit too."""
-    taken = {column.index for columns in found.values() for column in columns}
-    sensors = recognise_as_sensors(table.headers, options, taken)
-    voltages = {**sensors, **found}.get("voltage_v")
-    voltage = voltages[0].header if voltages else ""
-    for name, columns in sensors.items():
-        if name == "temperature_c":
-            columns = [c for c in columns if is_batterys_temperature(c.header, voltage)]
-        if chunk and name != "state":
-            columns = [c for c in columns if holds_numbers(chunk.columns[c.index])]
-        is_needed = name in _LOG_NEEDS or any(name in n for n in sources.CURRENT_SOURCES.values())
-        if name not in found and (len(columns) == 1 or (columns and is_needed)):
-            found[name] = columns
-
-
-def _as_meant(table: Table, options: ReadOptions) -> ReadOptions:
+def as_meant(table: Table, options: ReadOptions) -> ReadOptions:
     """A power that was named as the current is still a power."""
     header = options.columns.get("current_a", "")
     if sensor_field(header) != "power_w" or "current_a" in options.units:
@@ -118,126 +89,222 @@ def _as_meant(table: Table, options: ReadOptions) -> ReadOptions:
     return replace(options, columns=columns)
 
 
-def _find(table: Table, options: ReadOptions, chunk: Chunk | None) -> _Found:
-    options = _as_meant(table, options)
-    found = _by_header_and_values(table, options, chunk)
-    for name in options.columns.keys() - found.keys():
-        raise EdgeRulError(
-            f"{table.name}: no column {options.columns[name]!r}. Found {_seen(table)}. "
-            "Correct --column."
-        )
-    # A bare "capacity" beside a discharge capacity may be anything, unless we exported it.
-    chosen = "capacity_ah" in options.columns or {"age_cycles", "capacity_ah"} <= found.keys()
-    if "discharge_ah" in found and not chosen:
-        found["capacity_ah"] = found["discharge_ah"]
-    if "date" in found and "time_s" not in found:
-        found["time_s"] = found.pop("date")
-    if _lacks_as_table(found) or found.keys() >= set(_LOG_NEEDS):
-        _add_sensors(table, options, found, chunk)
-    if given := sources.current_source(options.columns):  # it outranks a better source's header
-        for better in sources.CURRENT_SOURCES:
-            if better == given or given == "charge_ah":
-                break
-            found.pop(better, None)
-    if sources.lacking(found) and _lacks_as_table(found):
-        raise _missing_columns(table, found)
-    return found
+def _seen(table: Table) -> str:
+    if table.headers[:1] == ["#1"]:
+        return f"It has no header, so its columns are called #1 to #{len(table.headers)}."
+    return f"Found {', '.join(map(repr, table.headers[:40]))[:800]}."
 
 
-def _look_like(table: Table, name: str, found: _Found) -> list[str]:
-    """The unused headers that hint at a field, those of the whole pack first."""
-    taken = {column.index for columns in found.values() for column in columns}
-    hint = HINTS.get(name)
-    headers = [h for i, h in enumerate(table.headers) if i not in taken and hint and hint.search(h)]
-    return sorted(headers, key=lambda header: bool(_NOT_THE_PACKS.search(header)))
-
-
-def _missing_columns(table: Table, found: _Found) -> EdgeRulError:
-    if len(found) <= 1 and sensor_history.lacks_only_times(table):
-        return NotDataError(
-            f"{table.name} looks like a history of sensors, but has no column for the time of "
-            "each row. Export it with its times, under last_changed or time."
-        )
-    is_log = len(sources.lacking(found)) < 3 and "cycle" not in found
-    is_log |= "voltage_v" in found or "current_a" in found
-    is_log |= any(re.search("volt|current", header, re.IGNORECASE) for header in table.headers)
-    missing = sources.lacking(found) if is_log else _lacks_as_table(found)
-    reason = sources.why_not_enough(found) if is_log else ""
-    message = (
-        f"{table.name}: no column for {' or '.join(missing)}. Found {_seen(table)}. {reason}"
+def missing_columns(
+    table: Table, found: Found, chosen: dict[str, Column], probe: Probe | None
+) -> EdgeRulError:
+    """It suggests a column only where the values bear it out, or say nothing against it."""
+    named = {name for name, columns in found.items() if columns[0].is_named}
+    hinted = {name for name, columns in found.items() if columns[0].prior >= HINTED}
+    measured = hinted & {"voltage_v", *chain(*sources.CURRENT_SOURCES.values())} - {*_COUNTERS}
+    is_log = bool(measured) or not named & {*_CLOCKS, "capacity_ah", "soh"}
+    missing = sources.lacking([*chosen, *sources.series_cells(named)])
+    missing = missing if is_log else _lacks_as_table({name: [] for name in named})
+    reason = sources.why_not_enough({*chosen, *named} - {*missing}) if is_log else ""
+    if "voltage_v" in missing and (others := found.get("voltage_v", [])[:1]):
+        if re.search("volt", others[0].header, re.IGNORECASE):
+            reason = f"{others[0].header!r} does not seem to be the pack's voltage. {reason}"
+    reason = reason or (
         "A table needs cycle, age_cycles or age_days, and capacity_ah or soh; a sample log needs "
-        f"time_s, voltage_v and current_a. Name yours with --column {missing[0]}=HEADER."
+        "time_s, voltage_v and current_a. "
     )
-    likely = {name: headers[0] for name in missing if (headers := _look_like(table, name, found))}
-    if len(set(likely.values())) == len(missing):
-        return UnclearError(
-            message, *(w for n in missing for w in ("--column", f"{n}={likely[n]}"))
-        )
-    return (EdgeRulError if len(found) > 1 else NotDataError)(message)
-
-
-def _refuse_twins(table: Table, found: _Found, names: Sequence[str]) -> None:
-    for name in names:
-        if len(columns := found.get(name, [])) > 1:
-            first = columns[0]
-            is_unique = table.headers.count(first.header) == 1
-            raise UnclearError(
-                f"{table.name}: {' and '.join(repr(c.header) for c in columns)} could each be "
-                f"{name}. Choose with --column {name}=HEADER, or by its place, as in "
-                f"--column '{name}=#{first.index + 1}'.",
-                *("--column", f"{name}={first.header if is_unique else f'#{first.index + 1}'}"),
-            )
-
-
-def _log_columns(table: Table, found: _Found) -> dict[str, Column]:
-    needed = ["time_s", "voltage_v", *sources.current_columns(found)]
-    _refuse_twins(table, found, [*needed, "cell", "cycle"])
-    wanted = [*needed, *_LOG_USES, *sources.series_cells(found)]
-    if "current_a" in found:
-        wanted += ["counted_ah", "remaining_ah"] * (table.format == "recording")
-        has_both = all(name in found for name in _COUNTERS)
-        is_one_sided = any(name in found for name in _COUNTERS)
-        wanted += _COUNTERS if has_both else () if is_one_sided else ["capacity_ah"]
-        wanted += ["power_w"] * ("cycle" not in found)  # it may have a sign that the current lacks
-    # Where a row holds two readings side by side, the cells go with the chosen current.
-    current = found[needed[2]][0]
-    reading = table.headers[: current.index].count(current.header)
-    columns = {n: found[n][min(reading, len(found[n]) - 1)] for n in wanted if n in found}
-    main = (*needed, "soc", "temperature_c")
-    guessed = [f"{c.header!r} as {n}" for n, c in columns.items() if c.is_guess and n in main]
-    if guessed:
-        table.note(Guess(f"took {', '.join(guessed)}"))
-    for name in ("soc", "temperature_c"):
-        if name not in columns and (unused := _look_like(table, name, found)):
-            kind = str if "cycle" in columns else Caution  # a cycler's test needs neither
-            table.note(
-                kind(
-                    f"did not use {', '.join(map(repr, unused[:4]))}. If one is the battery's "
-                    f"{name}, add --column {name}=HEADER"
-                )
-            )
-    return columns
+    message = (
+        f"{table.name}: no column for {' or '.join(missing)}. {_seen(table)} {reason}"
+        f"Name yours with --column {missing[0]}=HEADER."
+    )
+    if is_log and probe and "time_s" in chosen:
+        likely = {n: found[n][0] for n in missing if n in hinted and not found[n][0].is_named}
+        likely = readings.suggestion(found, probe) or likely
+        if likely.keys() >= set(missing):
+            options = (readings.option_for(n, likely[n], table.headers) for n in missing)
+            return UnclearError(message, *chain(*options))
+    if is_log and "time_s" in chosen and named - {"time_s", "date"}:
+        return LacksColumnsError(message)
+    return (EdgeRulError if len(named) > 1 and (measured or "cycle" in named) else NotDataError)(
+        message
+    )
 
 
 def check_headers(table: Table, options: ReadOptions) -> None:
-    """Refuses a table by its header alone, before any row is read."""
-    _find(table, options, None)
+    """Refuses a table whose header alone shows that it holds no data of ours."""
+    found = candidates(table.headers, options)
+    named = {name: own[0] for name, own in found.items() if own[0].prior >= HINTED}
+    named |= {"time_s": named["date"]} if "date" in named else {}
+    if _lacks_as_table(_spelled(table, options)) and sources.lacking(named):
+        raise missing_columns(table, found, named, None)
+
+
+def _is_a_clock(values: Any) -> bool:
+    """A header can mislead: a test's number is no time."""
+    is_constant = len(values) > 20 and len({str(value).strip() for value in values[:2000]}) == 1
+    return not is_constant and (holds_numbers(values) or is_clock_text(values))
+
+
+def _clock_values(table: Table, options: ReadOptions, parts: list[Any]) -> Array:
+    if not is_clock_text(parts[0]):
+        own = [lenient_numbers(part, options.decimal, table.delimiter, {}) for part in parts]
+        return np.concatenate(own)
+    with suppress(EdgeRulError):
+        clock = TimeParser("", options.time_format)
+        for part in parts:
+            clock.add(part, np.arange(len(part)))
+        return min(
+            clock.readings().values(), key=lambda own: np.fmax.reduce(own) - np.fmin.reduce(own)
+        )
+    return np.full(sum(map(len, parts)), np.nan)
+
+
+def _head(table: Table, first: Chunk) -> Callable[[], list[Chunk]]:
+    """The first chunks, which are read ahead only if they are asked for."""
+
+    @cache
+    def head() -> list[Chunk]:
+        chunks, most_rows = [first], min(PROBE_ROWS, _PROBE_FIELDS // len(table.headers))
+        while sum(len(c.lines) for c in chunks) < most_rows and (more := next(table.chunks, None)):
+            chunks.append(more)
+        table.chunks = chain(chunks[1:], table.chunks)
+        return chunks
+
+    return head
+
+
+def time_column(table: Table, options: ReadOptions, found: Found, first: Chunk) -> Column | None:
+    """A header that spells a time or a date, or else the column that runs most like a clock."""
+    spelled = [c for name in ("time_s", "date") for c in found.get(name, ()) if not c.is_guess]
+    for column in spelled:
+        if "time_s" in options.columns or _is_a_clock(first.columns[column.index]):
+            twins = [c for c in found.get("time_s", ()) if c.prior == column.prior]
+            if len(twins) > 1 and column in twins:
+                raise close_call(table.name, "time_s", twins, table.headers)
+            return column
+    scores, clocks, head = {}, {}, _head(table, first)
+    for column in (c for c in found.get("time_s", ()) if c.is_guess and c.prior >= NAMELESS):
+        parts = [chunk.columns[column.index] for chunk in head()]
+        clocks[column] = _clock_values(table, options, parts)
+        if score := clock_score(clocks[column], is_clock_text(parts[0])):
+            scores[column] = column.prior + score
+    if not scores:  # with no other candidate, parsing a spelled one names the line and the value
+        return next(iter(spelled), None)
+    best = max(scores, key=scores.__getitem__)
+    if best.prior == NAMELESS and not is_clock_text(first.columns[best.index]):
+        close = [c for c, score in scores.items() if score > scores[best] - _CLOCK_MARGIN]
+        if rivals := [c for c in close if np.ptp(np.nan_to_num(clocks[c] - clocks[best]))]:
+            raise close_call(table.name, "time_s", [best, *rivals], table.headers)
+    return best
+
+
+def _probe(table: Table, options: ReadOptions, first: Chunk, clock: Column) -> Probe:
+    head = _head(table, first)
+
+    def numbers(column: Column) -> Array:
+        units = {
+            unit: 1.0
+            for name in ("voltage_v", "current_a", "power_w", "soc", "temperature_c")
+            for unit in units_of(name)
+        }
+        parts = (chunk.columns[column.index] for chunk in head())
+        return np.concatenate(
+            [lenient_numbers(p, options.decimal, table.delimiter, units) for p in parts]
+        )
+
+    def time_s() -> Array:
+        seconds = _clock_values(table, options, [chunk.columns[clock.index] for chunk in head()])
+        if np.isnan(seconds).all():  # parsing it in earnest will say why
+            return np.arange(len(seconds), dtype=float)
+        return (
+            seconds if is_clock_text(first.columns[clock.index]) else seconds * (clock.scale or 1)
+        )
+
+    return Probe(numbers, time_s)
+
+
+def log_columns(
+    table: Table, found: Found, chosen: dict[str, Column], probe: Probe
+) -> dict[str, Column]:
+    """Adds to a chosen time, voltage and current all else that a sample log uses."""
+    wanted = [*_LOG_USES, *sources.series_cells(found)]
+    if "current_a" in chosen:
+        wanted += ["counted_ah", "remaining_ah"] * (table.format == "recording")
+        counters = [name for name in _COUNTERS if name in found]
+        wanted += counters if len(counters) == 2 else [] if counters else ["capacity_ah"]
+        wanted += ["power_w"] * ("cycle" not in found)  # it may have a sign that the current lacks
+        if "capacity_ah" in chosen and (len(counters) == 2 or found["capacity_ah"][0].is_named):
+            del chosen["capacity_ah"]  # one that is named so comes first
+    return readings.with_the_rest(table, chosen, wanted, found, probe)
+
+
+def note_choices(
+    table: Table, columns: dict[str, Column], found: Found, shown: Callable[[str], str] = repr
+) -> None:
+    """Says what was guessed, and names the unused columns that may be what the log lacks."""
+    main = ("time_s", "voltage_v", *sources.current_columns(columns), "soc", "temperature_c")
+    guessed = [f"{shown(c.header)} as {n}" for n, c in columns.items() if c.is_guess and n in main]
+    if guessed:
+        table.note(Guess(f"took {', '.join(guessed)}"))
+    taken = {column.index for column in columns.values()}
+    for name in ("soc", "temperature_c"):
+        unused = [shown(c.header) for c in found.get(name, ()) if c.index not in taken]
+        if unused and name not in columns:
+            kind = str if "cycle" in columns else Caution  # a cycler's test needs neither
+            remedy = f"If one is the battery's {name}, add --column {name}=HEADER"
+            table.note(kind(f"did not use {', '.join(unused[:4])}. {remedy}"))
+
+
+def _as_log(table: Table, options: ReadOptions, first: Chunk) -> dict[str, Column]:
+    found = candidates(table.headers, options)
+    if (clock := time_column(table, options, found, first)) is None:
+        named = {name: own[0] for name, own in found.items() if own[0].is_named}
+        raise missing_columns(table, found, named, None)
+    if clock in found.get("date", ()):
+        del found["date"]
+    others = {name: [c for c in own if c.index != clock.index] for name, own in found.items()}
+    found = {name: own for name, own in others.items() if own}
+    probe = _probe(table, options, first, clock)
+    chosen = {
+        "time_s": clock,
+        **readings.voltage_and_current(table.name, table.headers, found, probe),
+    }
+    if sources.lacking([*chosen, *sources.series_cells(found)]):
+        raise missing_columns(table, found, chosen, probe)
+    for name in ("cell", "cycle"):
+        if len(twins := likeliest(found.get(name, []))) > 1:
+            raise close_call(table.name, name, twins, table.headers)
+    if clock.is_guess and "date" not in found:  # a date may stand beside a time of day
+        days = [c for c in found.get("time_s", ()) if c.prior >= NAMELESS]
+        if days := [c for c in days if _is_a_day(first.columns[c.index][0])]:
+            chosen["date"] = days[0]
+    note_choices(table, columns := log_columns(table, found, chosen, probe), found)
+    return columns
+
+
+def _is_a_day(value: Any) -> bool:
+    return bool(re.fullmatch(r"\s*\d{1,4}([-/.])\d\d?\1\d{2,4}\s*", str(value)))
 
 
 def choose(table: Table, options: ReadOptions, first: Chunk) -> tuple[bool, dict[str, Column]]:
     """Whether the table is a sample log, and the column of each field that is to be read."""
-    found = _find(table, options, first)
-    could_be_table = not _lacks_as_table(found)
-    per_cycle = could_be_table and _one_row_per_cycle(found, first)
+    options = as_meant(table, options)
+    found = _spelled(table, options)
+    if _lacks_as_table(found):
+        return True, _as_log(table, options, first)
     # A summary of cycles has counters, a voltage and a time too.
-    only_counts = could_be_table and sources.current_source(found) == "charge_ah"
-    if not (sources.lacking(found) or per_cycle or only_counts):
-        return True, _log_columns(table, found)
-    if "current_a" in found and "voltage_v" in found and not per_cycle:
-        raise EdgeRulError(
-            f"{table.name}: no column for time_s. Found {_seen(table)}. "
-            "Name it with --column time_s=HEADER."
-        )
-    _refuse_twins(table, found, (*_TABLE_NEEDS, "cell"))
+    named = {
+        name for name, own in candidates(table.headers, options).items() if own[0].prior >= HINTED
+    }
+    has_samples = sources.voltage_columns(named) and sources.current_source(named - {*_COUNTERS})
+    if has_samples and not _one_row_per_cycle(found, first):
+        try:
+            return True, _as_log(table, options, first)
+        except EdgeRulError:
+            if {"voltage_v", "current_a"} <= found.keys():
+                raise
+    for name in (*_TABLE_NEEDS, "cell"):
+        if len(found.get(name, ())) > 1:
+            raise close_call(table.name, name, found[name], table.headers)
     wanted = (*_TABLE_NEEDS, *_TABLE_USES, *_curve(found))
     return False, {name: found[name][0] for name in wanted if name in found}

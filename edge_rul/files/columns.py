@@ -1,28 +1,41 @@
-"""Recognising columns and their units from the headers of any cycler."""
+"""What a header says of its column: the fields that it may hold, how likely, and in what unit."""
 
 import re
 import unicodedata
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 from edge_rul.errors import EdgeRulError
 from edge_rul.files.options import ReadOptions
 from edge_rul.history import IC_CHANNELS, VMD_CHANNELS
-from firmware_bridge.sensor_names import CHARGE_LEFT, describe, likeliest, quantity_of
+from firmware_bridge import sensor_names
+from firmware_bridge.protocols import sensor_units
 
 _Units = dict[str, float]
+# The prior of a column, by what its header says. The values' evidence is on the same scale.
+GIVEN, SPELLED, SENSOR, HINTED, NAMELESS = 100.0, 8.0, 4.0, 2.0, 0.0
+DOUBTFUL = -2.0  # its header says something else, so it may be suggested but is never taken
+_OF_A_BATTERY_BONUS, _VARIANT_PENALTY, _RANK_PENALTY = 1.0, 0.5, 0.02
+
+
+def _shared(kind: str) -> _Units:
+    """The units that MQTT's sensors have too."""
+    return {t: sensor_units.UNITS[kind][u][1] for t, u in sensor_units.spellings(kind).items()}
+
+
 _TIME: _Units = {
     **dict.fromkeys(
         ("s", "sec", "secs", "second", "seconds", "hhmmss", "hms", "hoursinhhmmssxxx"), 1
     ),
-    **dict.fromkeys(("ms", "millisecond", "milliseconds"), 1e-3),
+    **dict.fromkeys(("ms", "millis", "millisecond", "milliseconds"), 1e-3),
+    **dict.fromkeys(("us", "micros", "microseconds"), 1e-6),
     **dict.fromkeys(("min", "mins", "minute", "minutes"), 60),
     **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600),
     **dict.fromkeys(("d", "day", "days"), 86400),
 }
-_VOLT: _Units = {"v": 1, "volt": 1, "volts": 1, "mv": 1e-3, "millivolt": 1e-3}
-_AMPERE: _Units = {"a": 1, "amp": 1, "amps": 1, "ampere": 1, "ma": 1e-3, "ua": 1e-6}
+_VOLT, _AMPERE = _shared("voltage"), {**_shared("current"), "ua": 1e-6}
+_WATT, _TEMPERATURE = {**_shared("power"), "mw": 1e-3}, _shared("temperature")
 _CHARGE: _Units = {"ah": 1, "ahr": 1, "amperehour": 1, "mah": 1e-3, "uah": 1e-6}
 _FRACTION: _Units = {
     **dict.fromkeys(("%", "percent", "pct"), 0.01),
@@ -30,15 +43,7 @@ _FRACTION: _Units = {
     "permille": 1e-3,
     "ppm": 1e-6,
 }
-_WATT: _Units = {"w": 1, "watt": 1, "watts": 1, "kw": 1e3, "mw": 1e-3}
 _ENERGY: _Units = {"wh": 1, "kwh": 1e3, "mwh": 1e-3}
-_FAHRENHEIT, _KELVIN = ("f", "degf", "fahrenheit"), ("k", "kelvin")
-_TEMPERATURE: _Units = {
-    **dict.fromkeys(("c", "degc", "celsius", *_KELVIN), 1),
-    **dict.fromkeys(_FAHRENHEIT, 5 / 9),
-}
-# What is added after scaling, to give °C.
-_OFFSETS = {**dict.fromkeys(_FAHRENHEIT, -32 * 5 / 9), **dict.fromkeys(_KELVIN, -273.15)}
 # A raw register's unit, such as 0.1V.
 _MULTIPLE = re.compile(r"\s*(\d+(?:\.\d+)?)\s*(\D+)")
 # Our name, its units, and its spellings without unit or punctuation, the likeliest first.
@@ -59,11 +64,12 @@ _FIELDS: dict[str, tuple[_Units, str]] = {
     "voltage_v": (
         _VOLT,
         "voltage packvoltage packvolts totalvoltage voltagemeasured batteryvoltage vbat vbatt "
-        "cellvoltage volts potential ecell ewe u v ocv",
+        "cellvoltage volts volt vol potential ecell ewe u v ocv",
     ),
     "current_a": (
         _AMPERE,
-        "current packcurrent packamps currentmeasured batterycurrent ibat amps i",
+        "current packcurrent packamps currentmeasured batterycurrent ibat ibatt ibattery "
+        "amps curr cur i",
     ),
     "charge_current_a": (_AMPERE, "chargecurrent chargingcurrent"),
     "discharge_current_a": (_AMPERE, "dischargecurrent dischargingcurrent"),
@@ -79,7 +85,7 @@ _FIELDS: dict[str, tuple[_Units, str]] = {
     "temperature_c": (
         _TEMPERATURE,
         "temperature temperaturemeasured temp temp1 auxtemperature1 temperaturet1 t1 "
-        "packt1 batterytemperature",
+        "packt1 batterytemperature tbatt",
     ),
     "charge_ah": (_CHARGE, "chargecapacity chargingcapacity chgcap qcharge charge"),
     "discharge_ah": (
@@ -124,21 +130,28 @@ _OF_SENSORS = {
     "pack_voltage_v": "voltage_v",
     "cycles": "board_cycles",
     "full_ah": None,  # on most boards a setting, and not a measurement
-    CHARGE_LEFT: None,
+    sensor_names.CHARGE_LEFT: None,
 }
 OF_A_BATTERY = re.compile("bms|bat|pack|shunt|akku", re.IGNORECASE)
-# Words of a name that we cannot place, but which its owner may want to give with --column.
+# Words that only hint at a field. Such a column is taken if its values bear that out.
 HINTS = {
     field: re.compile(words, re.IGNORECASE)
     for field, words in {
-        "time_s": r"time|date|zeit|stamp|^ts$|epoch",
-        "voltage_v": r"volt|spann[ui]ng|tensi|^[uv]_|_v$|[(\[]m?v[)\]]",
-        "current_a": r"curr|amp(?:s|ere)|stroo?m|courant|corr(?:ie|e)nte|^i_|_a$|[(\[]m?a[)\]]",
+        "time_s": r"time|date|zeit|datum|stamp|epoch|uhr|temps|tiempo|fecha|时间|время"
+        r"|^(?:ts|ms|millis|micros|secs?|seconds|minutes|hours)(?![a-z])|[(\[](?:m?s|sec)[)\]]",
+        "voltage_v": r"volt|spann[ui]ng|tensi|电压|напряж|^[uv](?:[_ -]|bat|pack|bus|in|out)"
+        r"|(?:[_ ]m?|batt?|pack)v$|[(\[]m?v[)\]]",
+        "current_a": r"curr|(?<![a-z])amp|amp(?:s|ere)|stroo?m|courant|corr(?:ie|e)nte|电流|^ток"
+        r"|^i(?:[_ -]|bat|pack|in|out)|(?:[_ ]m?|batt?|pack)[ai]$|[(\[]m?a[)\]]",
         "soc": r"(?<![a-z])soc|soc(?![a-z])|state.?of.?charge|charge.?level|lade(?:zu)?stand"
-        r"|batt(?:ery)?.?(?:capacity.?)?(?:percent|pct|%)|_battery$",
+        r"|batt(?:ery)?.?(?:capacity.?)?(?:percent|pct|%)|_battery(?:_capacity)?$",
         "temperature_c": r"(?<!at)temp|°[cf]",
+        "capacity_ah": r"(?<![a-z])m?ah(?![a-z])|amp.?hour|capacity",
     }.items()
 }
+_UNIT_WORDS = ("ms", "millis", "micros", "seconds", "minutes", "hours", "mv", "ma", "mah", "ah")
+_BRACKETED = re.compile(r"[(\[]([^\d()\[\]]{1,6})[)\]]\s*$")
+_NO_NAME = re.compile(r"[a-z]{0,2}\d*|(?:col|column|field|var|value|ch|channel|unnamed)\d*")
 _ONLY_WITH_A_UNIT = ("test",)
 CURVE_COLUMN = re.compile(r"(charge|discharge)_ah_(\d{3,4})mv")
 _SERIES_CELL = re.compile(r"(?:cell|cellvoltage|vcell|cp)(\d+)(?:voltage)?")
@@ -150,7 +163,17 @@ class Column:
     header: str
     scale: float | None  # None where no unit was given
     offset: float = 0.0
-    is_guess: bool = False  # known only by the last words of its header
+    prior: float = SPELLED
+    sign: int = 1  # -1 where the values have shown that its positive discharges
+
+    @property
+    def is_guess(self) -> bool:
+        return self.prior <= SENSOR + _OF_A_BATTERY_BONUS
+
+    @property
+    def is_named(self) -> bool:
+        """Whether its header is enough to take it, where its values say nothing."""
+        return self.prior >= SENSOR - _VARIANT_PENALTY
 
 
 @lru_cache(maxsize=8192)
@@ -191,13 +214,13 @@ def _meanings(header: str) -> tuple[tuple[str, int, str], ...]:
 
 def sensor_field(name: str) -> str | None:
     """Our field for a name such as `hv_voltage` or `sensor.bms_current`, by its last words."""
-    quantity = quantity_of(name[-200:])
+    quantity = sensor_names.quantity_of(name[-200:])
     return _OF_SENSORS.get(quantity, quantity) if quantity else None
 
 
 def is_batterys_temperature(name: str, voltage: str) -> bool:
     """An inverter or a car has temperatures of its own beside the battery's voltage."""
-    own, other = describe(name), describe(voltage)
+    own, other = sensor_names.describe(name), sensor_names.describe(voltage)
     if OF_A_BATTERY.search(name) or "cell" in name.casefold():
         return True
     is_same_device = own is not None and other is not None and own.device == other.device
@@ -206,16 +229,19 @@ def is_batterys_temperature(name: str, voltage: str) -> bool:
 
 def _stated_unit(field: str, header: str) -> str:
     units = [unit for own, _, unit in _meanings(header) if own == field and unit]
+    # A word such as the "ms" of `ms_today`. One letter, or a "min", may stand for anything.
+    words = re.findall("[a-z]+", re.sub("amp.?hours?", "ah", header.casefold()))
+    units += [word for word in words if word in _UNIT_WORDS and word in units_of(field)]
     units += [unit for _, unit in _splits(header) if unit in units_of(field)]
     return units[0] if units else ""
 
 
 def _column(
-    field: str, index: int, header: str, unit: str, options: ReadOptions, is_guess: bool = False
+    field: str, index: int, header: str, unit: str, options: ReadOptions, prior: float
 ) -> Column:
     unit = options.units.get(field, unit)
     scale = scale_of(field, unit) if unit else None
-    return Column(index, header.strip(), scale, offset_of(field, unit), is_guess)
+    return Column(index, header.strip(), scale, offset_of(field, unit), prior)
 
 
 def scale_of(field: str, unit: str) -> float:
@@ -230,7 +256,12 @@ def scale_of(field: str, unit: str) -> float:
 
 
 def offset_of(field: str, unit: str) -> float:
-    return _OFFSETS.get(_squash(unit).lstrip("0123456789"), 0) if field == "temperature_c" else 0
+    """What is added after scaling, to give °C."""
+    name = sensor_units.unit_named("temperature", _squash(unit).lstrip("0123456789"))
+    if field != "temperature_c" or name is None:
+        return 0.0
+    zero, scale = sensor_units.UNITS["temperature"][name]
+    return 0.0 - zero * scale
 
 
 def units_of(field: str) -> _Units:
@@ -261,40 +292,80 @@ def _is_chosen(headers: Sequence[str], index: int, chosen: str) -> bool:
     return names[index].casefold() == chosen.casefold() or chosen == f"#{index + 1}"
 
 
-def recognise(
-    headers: Sequence[str], options: ReadOptions, unfit: Collection[int] = ()
-) -> dict[str, list[Column]]:
-    """For each field, the columns that fit it best: several mean that the file is ambiguous."""
-    ranked: dict[str, dict[int, dict[int, Column]]] = {}
-    for index, header in enumerate(headers):
-        meanings = () if index in unfit else _meanings(header.strip())
+def _named(headers: Sequence[str]) -> list[str]:
+    """Without those that are no names. Among a, b and c, the letter i is not a current."""
+    names = [header.strip() for header in headers]
+    if {"a", "b", "c"} <= set(map(str.casefold, names)):
+        return ["" if len(name) == 1 else name for name in names]
+    return names
+
+
+def _spelled(headers: Sequence[str], options: ReadOptions) -> dict[str, list[Column]]:
+    """The columns that the user chose, or whose whole header we know, the likeliest first."""
+    found: dict[str, dict[int, Column]] = {}
+    for index, name in enumerate(_named(headers)):
+        meanings = [own for own in _meanings(name) if own[0] not in options.columns]
         for field, chosen in options.columns.items():
             if _is_chosen(headers, index, chosen):
-                meanings = ((field, -1, _stated_unit(field, header.strip())),)
-        for field, rank, unit in meanings:
-            if rank >= 0 and field in options.columns:
-                continue
-            column = _column(field, index, header, unit, options)
-            ranked.setdefault(field, {}).setdefault(rank, {}).setdefault(index, column)
-    return {field: list(ranks[min(ranks)].values()) for field, ranks in ranked.items()}
+                meanings = [(field, -1, _stated_unit(field, name))]
+        for field, rank, unit in sorted(meanings, key=lambda own: own[1]):
+            prior = GIVEN if rank < 0 else SPELLED - _RANK_PENALTY * rank
+            column = _column(field, index, headers[index], unit, options, prior)
+            found.setdefault(field, {}).setdefault(index, column)
+    return {field: sorted(own.values(), key=lambda c: -c.prior) for field, own in found.items()}
 
 
-def recognise_as_sensors(
-    headers: Sequence[str], options: ReadOptions, taken: Collection[int]
-) -> dict[str, list[Column]]:
-    """As `recognise`, for headers with a device's name before the quantity."""
-    named: dict[str, list[int]] = {}
-    for index, header in enumerate(headers):
-        if index not in taken and (field := sensor_field(header)):
-            named.setdefault(field, []).append(index)
-    return {
-        field: [
-            _column(field, i, headers[i], _stated_unit(field, headers[i]), options, is_guess=True)
-            for i in indices
-            if headers[i] in likeliest(headers[other] for other in indices)
+def likeliest(columns: Sequence[Column]) -> list[Column]:
+    top = max((column.prior for column in columns), default=0)
+    return [column for column in columns if column.prior == top]
+
+
+def recognise(headers: Sequence[str], options: ReadOptions) -> dict[str, list[Column]]:
+    """For each field, the columns that spell it best: several mean that the file is ambiguous."""
+    return {field: likeliest(own) for field, own in _spelled(headers, options).items()}
+
+
+@lru_cache(maxsize=8192)
+def guesses(name: str) -> dict[str, float]:
+    """The prior of each field, for a name that spells none."""
+    bonus = _OF_A_BATTERY_BONUS * bool(OF_A_BATTERY.search(name := name[-200:]))
+    if field := sensor_field(name):
+        return {field: SENSOR + bonus}
+    if "|" in name or sensor_names.quantity_of(name):
+        return {}
+    if hinted := [field for field, hint in HINTS.items() if hint.search(name)]:
+        hinted = ["capacity_ah"] if "capacity_ah" in hinted and "soc" not in hinted else hinted
+        if (unit := _BRACKETED.search(name)) and "time_s" not in hinted:
+            hinted = [field for field in hinted if _squash(unit[1]) in units_of(field)]
+        if sensor_names.is_no_measurement(name):
+            return dict.fromkeys({"soc", "temperature_c"}.intersection(hinted), DOUBTFUL)
+        is_foreign = sensor_names.is_of_another_device(name)
+        return dict.fromkeys(hinted, DOUBTFUL if is_foreign else HINTED + bonus)
+    needs = ("time_s", "voltage_v", "current_a")
+    if name.isascii() and _NO_NAME.fullmatch(_squash(name)):
+        return dict.fromkeys((*needs, "capacity_ah"), NAMELESS)
+    is_other = _BRACKETED.search(name) or sensor_names.is_no_measurement(name)
+    return {} if is_other else dict.fromkeys(needs, DOUBTFUL - 1)
+
+
+def candidates(headers: Sequence[str], options: ReadOptions) -> dict[str, list[Column]]:
+    """For each field, all the columns that may hold it, the likeliest first."""
+    found = _spelled(headers, options)
+    taken = {column.index for columns in found.values() for column in columns}
+    for index, name in enumerate(_named(headers)):
+        for field, prior in () if index in taken else guesses(name).items():
+            if field not in options.columns:
+                unit = _stated_unit(field, name) if prior != NAMELESS else ""
+                column = _column(field, index, headers[index], unit, options, prior)
+                found.setdefault(field, []).append(column)
+    for columns in found.values():
+        sensors = [c.header for c in columns if c.is_guess and c.prior >= SENSOR]
+        variants = set(sensors) - set(sensor_names.likeliest(sensors[:200]))
+        columns[:] = [
+            replace(c, prior=c.prior - _VARIANT_PENALTY * (c.header in variants)) for c in columns
         ]
-        for field, indices in named.items()
-    }
+        columns.sort(key=lambda column: -column.prior)
+    return found
 
 
 def check_options(options: ReadOptions) -> None:

@@ -1,23 +1,23 @@
 """A file's own count of charge, checked against the integral of its current."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from edge_rul.arrays import Array
 from edge_rul.errors import EdgeRulError
-from edge_rul.files.notes import Guess
+from edge_rul.files.columns import SENSOR
+from edge_rul.files.evidence import is_unbroken
+from edge_rul.files.notes import Guess, Loss
 from edge_rul.files.parsing import Parsed
+from edge_rul.files.row_order import strays
+from edge_rul.files.sources import COUNTERS, CURRENT_SOURCES
+from edge_rul.history import carried_forward
 from edge_rul.samples import Samples
 
-# What a column with no unit may be in, and its scale to ours.
-UNITS = {
-    "time_s": {"ms": 1e-3, "minutes": 60.0, "hours": 3600.0, "days": 86400.0},
-    "current_a": {"mA": 1e-3},
-    "counter": {"mAh": 1e-3},
-}
 _AGREES, _CLOSE = 0.02, 0.1  # relative differences between the counter and the integral
-_GAUGE_RATIOS = (0.3, 3.0)  # of counter to integral: no wrong unit, just a gauge that is off
+GAUGE_RATIOS = (0.3, 3.0)  # of counter to integral: no wrong unit, just a gauge that is off
 _MIN_ROWS = 10  # in which a lone counter must move
-_GAP_STEPS = 20  # an interval this many times the usual one may hide a whole charge
 # A net counter moves toward zero in over this fraction of its steps. One that restarts does not.
 _NET_COUNTER_SHRINKS = 0.1
 _RESTARTED = 0.2  # of its last step: a net counter that lands this near zero was set to it
@@ -26,12 +26,6 @@ _JUMP = 0.1  # the current changes by this fraction from one row to the next,
 _MIN_CHARGE_IN_JUMPS = 0.05  # in intervals that carry this fraction of the charge,
 _MOST_ROWS, _PEAK_MARGIN = 0.9, 1.05  # the counter needs no more than the highest current,
 _MAX_PULSE_RATIO = 20.0  # and the two differ by less than any wrong unit would make them
-
-
-def is_unbroken(time_s: Array) -> Array:
-    """For each interval, whether it is no gap in the log."""
-    steps_s = np.diff(time_s)
-    return steps_s <= _GAP_STEPS * np.quantile(np.r_[steps_s, 0], 0.9)
 
 
 def trapezoids_ah(samples: Samples) -> Array:
@@ -70,27 +64,63 @@ def _steps_ah(counter_ah: Array, current_a: Array) -> Array:
     return np.nan_to_num(sizes_ah) * direction
 
 
-def _wrong_unit(parsed: Parsed, counter: str, ratio: float) -> tuple[str, str] | None:
-    """The one column without a unit that would explain the ratio, and its unit."""
-    causes = [
-        (name, unit)
-        for name, units in UNITS.items()
-        for unit, scale in units.items()
-        if (column := parsed.columns.get(counter if name == "counter" else name))
-        and column.scale is None
-        and abs(ratio * (scale if name == "counter" else 1 / scale) - 1) < _CLOSE
-    ]
-    return causes[0] if len(causes) == 1 else None
-
-
-def _counted_ah(samples: Samples, values: dict[str, Array]) -> tuple[Array, Array] | None:
+def _counted_ah(current_a: Array, values: dict[str, Array]) -> tuple[Array, Array] | None:
     """The charge in and out since each previous row, by the file's one or two counters."""
     if "charge_ah" in values:
-        return rises(np.abs(values.pop("charge_ah"))), rises(np.abs(values.pop("discharge_ah")))
+        return rises(np.abs(values["charge_ah"])), rises(np.abs(values["discharge_ah"]))
     if "capacity_ah" in values:
-        steps_ah = _steps_ah(values.pop("capacity_ah"), samples.current_a)
+        steps_ah = _steps_ah(values["capacity_ah"], current_a)
         return np.maximum(steps_ah, 0), np.maximum(-steps_ah, 0)
     return None
+
+
+class Comparison(NamedTuple):
+    """A file's counters beside the integral of its current."""
+
+    name: str
+    steps_ah: tuple[Array, Array]  # in and out, since each previous row
+    rows: Array  # the intervals that are compared
+    counted_ah: Array
+    integrals_ah: Array
+    tolerance: float  # of their ratio, with what the current's rounding adds
+
+    @property
+    def ratio(self) -> float:
+        return float(self.counted_ah.sum() / self.integrals_ah.sum())
+
+
+def compare(samples: Samples, values: dict[str, Array]) -> Comparison | None:
+    """None unless a counter counts: a rating does not, nor a result that each row repeats."""
+    if (steps_ah := _counted_ah(current_a := samples.current_a, values)) is None:
+        return None
+    has_two = "charge_ah" in values
+    rows = (current_a[:-1] * current_a[1:] > 0) & is_unbroken(samples.time_s)
+    counted_ah = (steps_ah[0] + steps_ah[1])[1:][rows]
+    integrals_ah = np.abs(trapezoids_ah(samples)[1:][rows])
+    if not integrals_ah.any() or np.count_nonzero(counted_ah) < (1 if has_two else _MIN_ROWS):
+        return None
+    sizes_a = np.abs(current_a[1:][rows])
+    digits = np.unique(sizes_a[:: len(sizes_a) // 2000 + 1])
+    step_a = next((10.0**-n for n in range(9) if np.allclose(digits.round(n), digits, 1e-9, 0)), 0)
+    tolerance = max(_CLOSE, step_a / 2 / sizes_a.mean())
+    name = "discharge_ah" if has_two else "capacity_ah"
+    return Comparison(name, steps_ah, rows, counted_ah, integrals_ah, tolerance)
+
+
+def mend_counters(parsed: Parsed, values: dict[str, Array]) -> None:
+    """A counter that reads 0 for a moment, or far too much, has not counted that."""
+    for name in values.keys() & {"capacity_ah", *(n for c in COUNTERS for n in CURRENT_SOURCES[c])}:
+        counter = values[name]
+        if not np.isnan(counter).any() and not (np.diff(counter) < 0).any():
+            continue
+        counter = carried_forward(counter)
+        if (is_stray := strays(counter)).any():
+            counter = carried_forward(np.where(is_stray, np.nan, counter))
+            header, count = parsed.columns[name].header, np.count_nonzero(is_stray)
+            parsed.table.note(
+                Loss(f"{header!r} leaps away and back in {count} rows: left those out")
+            )
+        values[name] = counter
 
 
 def _is_pulsed(samples: Samples, rows: Array, counted_ah: Array, integrals_ah: Array) -> bool:
@@ -107,45 +137,33 @@ def _is_pulsed(samples: Samples, rows: Array, counted_ah: Array, integrals_ah: A
 
 
 def reconcile(parsed: Parsed, samples: Samples, values: dict[str, Array]) -> None:
-    """Uses the file's count where it holds, and corrects a unit where only one fits.
+    """Uses the file's count where it holds.
 
     Raises:
-        EdgeRulError: The two disagree, and nothing explains it.
+        EdgeRulError: It disagrees with the current, and nothing explains that.
     """
-    has_two = "charge_ah" in values
-    if (counters := _counted_ah(samples, values)) is None:
-        return
-    charged_ah, discharged_ah = counters
-    counter, notes = "discharge_ah" if has_two else "capacity_ah", parsed.table.notes
+    if (own := compare(samples, values)) is None or parsed.columns[own.name].prior < SENSOR:
+        return  # one that its name does not vouch for has served to find the columns and units
+    has_two, ratio, notes = "charge_ah" in values, own.ratio, parsed.table.notes
     # One counter in a BMS's log is its gauge's remaining charge, which it corrects now and then.
     is_gauge = not has_two and not {"cycle", "step", "state"} & parsed.columns.keys()
-    is_one_direction = samples.current_a[:-1] * samples.current_a[1:] > 0
-    rows = is_one_direction & is_unbroken(samples.time_s)
-    counted_ah = (charged_ah + discharged_ah)[1:][rows]
-    integrals_ah = np.abs(trapezoids_ah(samples)[1:][rows])
-    count_ah, integral_ah = float(counted_ah.sum()), float(integrals_ah.sum())
-    if not (count_ah and integral_ah) or (not has_two and np.count_nonzero(counted_ah) < _MIN_ROWS):
-        return  # it counts nothing: a rating, or a result that is repeated on each row
-    ratio, header = count_ah / integral_ah, parsed.columns[counter].header
-    both = f"{header!r} counts {count_ah:.4g} Ah where current times time gives {integral_ah:.4g}"
-    if cause := _wrong_unit(parsed, counter, ratio):
-        name, unit = cause
-        columns = {"time_s": [samples.time_s], "current_a": [samples.current_a]}
-        for column in columns.get(name, counters):
-            column *= UNITS[name][unit]
-        corrected = parsed.columns[counter if name == "counter" else name]
-        notes.append(Guess(f"{both}: read {corrected.header!r} in {unit}"))
-    elif abs(ratio - 1) > _AGREES:
-        if is_gauge and _GAUGE_RATIOS[0] < ratio < _GAUGE_RATIOS[1]:
+    both = (
+        f"{parsed.columns[own.name].header!r} counts {own.counted_ah.sum():.4g} Ah where current "
+        f"times time gives {own.integrals_ah.sum():.4g}"
+    )
+    if abs(ratio - 1) > _AGREES:
+        if is_gauge and GAUGE_RATIOS[0] < ratio < GAUGE_RATIOS[1]:
             notes.append(f"{both}: used the current, as that column is only a gauge's estimate")
             return
-        if not (abs(ratio - 1) < _CLOSE or _is_pulsed(samples, rows, counted_ah, integrals_ah)):
+        is_rounded = abs(ratio - 1) < own.tolerance
+        if not (is_rounded or _is_pulsed(samples, own.rows, own.counted_ah, own.integrals_ah)):
             raise EdgeRulError(
                 f"{parsed.table.name}: {both}. Give the right unit with --unit time_s=…, "
-                f"--unit current_a=… or --unit {counter}=…, or the right column with --column."
+                f"--unit current_a=… or --unit {own.name}=…, or the right column with --column."
             )
-        notes.append(Guess(f"{both}, as the current changes between rows: used the counter"))
+        cause = "is rounded" if is_rounded and own.tolerance > _CLOSE else "changes between rows"
+        notes.append(Guess(f"{both}, as the current {cause}: used the counter"))
     elif not has_two:
         return  # they agree, and the current has no restarts to mistake
     if not is_gauge:
-        samples.charged_ah, samples.discharged_ah = charged_ah, discharged_ah
+        samples.charged_ah, samples.discharged_ah = own.steps_ah

@@ -6,7 +6,7 @@ from edge_rul.arrays import Array
 from edge_rul.files.counters import rises
 from edge_rul.files.notes import Guess
 from edge_rul.files.parsing import Parsed
-from edge_rul.files.sources import CURRENT_SOURCES, current_source
+from edge_rul.files.sources import COUNTERS, CURRENT_SOURCES, current_source, net
 
 # The relative standard deviation that each source adds to a count of charge. These are our own
 # judgement: no log with both a derived and a true current was at hand to measure them.
@@ -18,13 +18,6 @@ RELATIVE_STD = {
     "charge_energy_wh": 0.05,  # inverters may count on the AC side, with their own losses
 }
 _PAUSE = 4.0  # a step that takes this many times as long as the next one holds a pause
-_COUNTERS = ("charge_ah", "charge_energy_wh")
-
-
-def _net(charging: Array, discharging: Array) -> Array:
-    """Exports give the discharge either sign, and may leave the idle direction empty."""
-    net = np.abs(np.nan_to_num(charging)) - np.abs(np.nan_to_num(discharging))
-    return np.where(np.isnan(charging) & np.isnan(discharging), np.nan, net)
 
 
 def _rate_per_hour(time_s: Array, counter: Array) -> Array:
@@ -62,10 +55,10 @@ def derive_current(parsed: Parsed, values: dict[str, Array]) -> None:
         return
     names = CURRENT_SOURCES[source]
     flows = [values.pop(name) for name in names]
-    if source in _COUNTERS:
+    if source in COUNTERS:
         flows = [_rate_per_hour(values["time_s"], counter) for counter in flows]
         values["is_mean"] = np.ones(len(flows[0]), np.float32)
-    flow = _net(*flows) if len(flows) == 2 else flows[0]
+    flow = net(flows)
     is_power = source.endswith(("_w", "_wh"))
     if is_power:
         flow = flow / np.where(values["voltage_v"] > 0, values["voltage_v"], np.nan)
@@ -74,7 +67,7 @@ def derive_current(parsed: Parsed, values: dict[str, Array]) -> None:
     headers = " less ".join(repr(parsed.columns[name].header) for name in names)
     parsed.table.note(
         Guess(
-            f"there is no signed current: took {'the rate of ' * (source in _COUNTERS)}{headers}"
+            f"there is no signed current: took {'the rate of ' * (source in COUNTERS)}{headers}"
             f"{', over the voltage' * is_power}, which adds {RELATIVE_STD[source]:.0%} to the "
             "uncertainty of the capacity"
         )

@@ -15,7 +15,7 @@ from edge_rul.files.formats import sensor_history
 from edge_rul.files.formats.layouts import LAYOUTS
 from edge_rul.files.notes import Guess
 from edge_rul.files.options import MAX_FILE_BYTES, MAX_LINE_CHARS, ReadOptions
-from edge_rul.files.table import HEADER_SEARCH_ROWS, Table, find_header, table_from_rows
+from edge_rul.files.table import HEADER_SEARCH_ROWS, Table, find_header, readable, table_from_rows
 from edge_rul.files.text_block import TextBlock
 
 _DELIMITERS = ",;\t| "
@@ -29,8 +29,6 @@ _MARKS = (
 _FIRST_BLOCK_CHARS, _BLOCK_CHARS = 2**17, MAX_LINE_CHARS
 csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_CHARS))
 _LONGEST_QUOTED_CHARS = 9999  # a quote that stays open for longer is a stray one
-# Surrogates are how bytes that are not UTF-8 arrive; see `_blocks`.
-_NOT_UTF8 = re.compile("[\udc80-\udcff]+")
 
 
 def _encoding(name: str, start: bytes) -> str:
@@ -49,17 +47,12 @@ def _encoding(name: str, start: bytes) -> str:
     )
 
 
-def _as_windows(match: re.Match[str]) -> str:
-    return match[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace")
-
-
 def _blocks(name: str, text: IO[str], notes: list[str]) -> Iterator[tuple[bytes, int]]:
     """Whole lines in UTF-8, and their count. A quoted field of several lines stays in one block."""
     note = Guess("not UTF-8: read as Windows-1252 (for another code page, give --encoding)")
     rest, size, line = "", 0, 1
     while block := text.read(_BLOCK_CHARS if size else _FIRST_BLOCK_CHARS):
-        if not block.isascii() and _NOT_UTF8.search(block):
-            block = _NOT_UTF8.sub(_as_windows, block)
+        if not block.isascii() and block != (block := readable(block)):
             notes += [note] * (note not in notes)
         if (size := size + len(block)) > MAX_FILE_BYTES:
             raise EdgeRulError(f"{name} unpacks to over {MAX_FILE_BYTES >> 30} GiB. Split it.")
@@ -142,7 +135,7 @@ def read_text(name: str, stream: IO[bytes], options: ReadOptions) -> Table:
         rows = [_split(line, delimiter) for line in head]
         score, index = find_header(rows, options)
         if (own_row := sensor_history.header_row(rows)) is not None:
-            score, index, long_form = 99, own_row, own_row
+            score, index, long_form = 9999, own_row, own_row
         fitting = sum(len(row) == len(rows[index]) > 1 for row in rows[index + 1 :])
         ranking[delimiter] = (score * (fitting > 0 or delimiter != " "), fitting, index)
     delimiter = max(ranking, key=lambda d: ranking[d][:2])
@@ -154,4 +147,8 @@ def read_text(name: str, stream: IO[bytes], options: ReadOptions) -> Table:
     kind = layout.name if layout else "text"
     table = table_from_rows(name, kind, chain(rows_above, body), options, notes, rest, below - 1)
     table.delimiter = delimiter
-    return table if long_form is None else sensor_history.pivoted(table, options)
+    if long_form is not None:
+        table.format = sensor_history.LONG_FORM
+    elif len(table.headers) < 4:
+        sensor_history.refuse_without_times(name, rows_above)
+    return table

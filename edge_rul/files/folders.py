@@ -4,6 +4,7 @@ import logging
 import os
 import re
 from collections.abc import Iterable, Iterator
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,10 +12,12 @@ from edge_rul import progress
 from edge_rul.errors import EdgeRulError
 from edge_rul.files.archive import NOT_DATA, Location, open_archive
 from edge_rul.files.cell_data import CellData
+from edge_rul.files.choosing import LacksColumnsError
 from edge_rul.files.flights.packs import as_packs
 from edge_rul.files.flights.reading import Flight
 from edge_rul.files.joining import (
     are_downloads_of_one_pack,
+    are_steps_of_one_test,
     drop_repeats,
     follow_each_other,
     is_one_discharge,
@@ -22,9 +25,10 @@ from edge_rul.files.joining import (
     merge_downloads,
     natural_key,
 )
-from edge_rul.files.one_file import read_file, read_flights
+from edge_rul.files.one_file import read_file, read_flights, read_together
 from edge_rul.files.options import ReadOptions
 from edge_rul.files.refusals import NotDataError
+from edge_rul.files.table import readable
 from edge_rul.samples import Samples
 
 _log = logging.getLogger(__name__)
@@ -40,7 +44,7 @@ _PART_SUFFIX = re.compile(
 
 
 def _folder_name(folder: Location) -> str:
-    return re.sub(r"(?i)\.zip$", "", Path(str(folder)).resolve().name)
+    return re.sub(r"(?i)\.zip$", "", readable(Path(str(folder)).resolve().name))
 
 
 def _as_folder(path: Location) -> Location | None:
@@ -71,9 +75,9 @@ def _group(
     for log in logs:
         name = log.cell if log.named else _PART_SUFFIX.sub("", log.cell)
         if not log.named and name == log.cell and sum(other.cell == name for other in logs) > 1:
-            name = Path(log.reports[0].file).name  # only their suffixes tell them apart
+            name = readable(Path(log.reports[0].file).name)  # only their suffixes tell them apart
         groups.setdefault(name, []).append(log)
-    if options.cells == "per-folder" and logs:
+    if options.cells == "per-folder" and logs or len(groups) > 1 and are_steps_of_one_test(logs):
         groups = {_folder_name(folder or Path(logs[0].reports[0].file).parent): logs}
     elif folder and len(groups) > 1 and not any(log.named for log in logs):
         trial = [
@@ -95,6 +99,28 @@ class _Walk:
         self._options = options
         self._flights: list[tuple[Flight, Path | None]] = []
 
+    def _files(
+        self, paths: list[Location], name: str, given_folder: Path | None
+    ) -> tuple[list[CellData], list[NotDataError]]:
+        """Their cells, and the refusal of each file that holds none."""
+        found: list[CellData] = []
+        refusals: dict[int, NotDataError] = {}
+        with progress.task(f"Reading {name}") if given_folder else nullcontext() as report:
+            for done, path in enumerate(paths):
+                if report:
+                    report(done, len(paths))
+                try:
+                    found += self._file(path, given_folder)
+                except NotDataError as error:
+                    refusals[done] = error
+        partial = [at for at, error in refusals.items() if isinstance(error, LacksColumnsError)]
+        if len(partial) > 1:
+            with suppress(NotDataError):
+                (pack,) = read_together([paths[at] for at in partial], self._options)
+                found.append(replace(pack, cell=name))
+                refusals = {at: error for at, error in refusals.items() if at not in partial}
+        return found, list(refusals.values())
+
     def _file(self, path: Location, given_folder: Path | None) -> list[CellData]:
         if (flights := read_flights(path, self._options)) is None:
             return read_file(path, self._options)
@@ -102,8 +128,7 @@ class _Walk:
         return []
 
     def _folder(self, folder: Location, given: Path) -> Iterator[CellData]:
-        found: list[CellData] = []
-        files, subfolders, skipped = [], [], []
+        files, subfolders = [], []
         entries: list[Location] = list(folder.iterdir())
         for path in sorted(entries, key=lambda own: natural_key(own.name)):
             if NOT_DATA.search(path.name):
@@ -112,13 +137,7 @@ class _Walk:
                 files += [path] * path.is_file()
             elif not (isinstance(subfolder, Path) and subfolder.is_symlink()):
                 subfolders.append(subfolder)
-        with progress.task(f"Reading {_folder_name(folder)}") as report:
-            for done, path in enumerate(files):
-                report(done, len(files))
-                try:
-                    found += self._file(path, given)
-                except NotDataError as error:
-                    skipped.append(error)
+        found, skipped = self._files(files, _folder_name(folder), given)
         is_subfolder = Path(str(folder)) != given
         if skipped and len(skipped) == len(files) and not (subfolders or is_subfolder):
             raise skipped[0]
@@ -138,7 +157,9 @@ class _Walk:
             else:
                 by_folder.setdefault(path.parent, []).append(path)
         for files in by_folder.values():
-            found = [cell for path in files for cell in self._file(path, None)]
+            found, refusals = self._files([*files], _folder_name(files[0].parent), None)
+            if refusals:
+                raise refusals[0]
             yield from _group(found, None, self._options)
         yield from as_packs(self._flights, self._options)
 
@@ -170,7 +191,7 @@ def read_data(paths: Paths, options: ReadOptions | None = None) -> Iterator[Cell
     for cell in _Walk(options or ReadOptions()).read(listed):
         file = cell.reports[0].file
         if cell.cell in seen and not cell.named:
-            cell.cell = f"{Path(file).resolve().parent.name}/{cell.cell}"
+            cell.cell = f"{_folder_name(Path(file).resolve().parent)}/{cell.cell}"
         if cell.cell in seen:
             raise EdgeRulError(
                 f"{file}: cell {cell.cell!r} is in {seen[cell.cell]} too. "

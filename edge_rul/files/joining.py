@@ -9,13 +9,16 @@ from edge_rul.errors import EdgeRulError
 from edge_rul.files.cell_data import CellData, warn_once
 from edge_rul.files.counters import hold_each_current
 from edge_rul.files.formats import sensor_history
-from edge_rul.files.notes import Guess, Loss
+from edge_rul.files.notes import Caution, Guess, Loss
 from edge_rul.files.sources import current_columns, voltage_columns
 from edge_rul.samples import Samples
 
 UNDATED_PAUSE_S = 86400.0  # is put between flights or drives that have no dates
 _CLOCK_CHANGE_S = 3700.0  # summer time moves a cycler's clock by an hour
 _SAME_CYCLE_S = 120.0  # a file that starts this soon after the last may continue its cycle
+_ONE_WAY = 0.8
+# What tells the steps of a test apart, and not its cells: a cell's own number is kept.
+_STEP_NAME = re.compile(r"((?:cell|batt?(?:ery)?|pack|\bb)[ _-]?\d+)|\d+|(?:dis|d)?(?:charge|chg)")
 _SAME_V = 0.001
 _MOST_REGENERATED = 0.5  # of the charge that was drawn
 
@@ -34,6 +37,32 @@ def is_one_discharge(part: CellData) -> bool:
     log = _samples(part)
     drawn, returned = -log.current_a.clip(max=0).sum(), log.current_a.clip(min=0).sum()
     return log.cycle is None and bool(returned < _MOST_REGENERATED * drawn)
+
+
+def are_steps_of_one_test(parts: list[CellData]) -> bool:
+    """Whether undated logs, numbered alike, each hold a charge or a discharge of one cell in turn.
+
+    If they only look like steps, the first gets a warning that says how to join them.
+    """
+    logs = [_samples(part) for part in parts]
+    if any(p.named or p.starts_s or _samples(p).cycle is not None for p in parts):
+        return False
+    net = np.array([log.current_a.sum() / (np.abs(log.current_a).sum() or 1) for log in logs])
+    if np.mean(np.abs(net) > _ONE_WAY) < _ONE_WAY or not net.min() < 0 < net.max():
+        return False
+    takes_turns = np.mean(net[1:] * net[:-1] < 0) > 0.6
+    swing_v = np.median([np.ptp(log.voltage_v) for log in logs])
+    seam_v = np.median([abs(b.voltage_v[0] - a.voltage_v[-1]) for a, b in pairwise(logs)])
+    is_one_name = len({_STEP_NAME.sub(r"\1", part.cell.casefold()) for part in parts}) == 1
+    if takes_turns and seam_v < swing_v / 2 and is_one_name:
+        return True
+    parts[0].reports[0].notes.append(
+        Caution(
+            "each file here holds only a charge or a discharge. If they are one cell's, name them "
+            "in their order, and add --cells per-folder"
+        )
+    )
+    return False
 
 
 def _starts_with(log: Samples, start: Samples) -> bool:

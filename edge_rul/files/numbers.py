@@ -146,3 +146,19 @@ def parse_numbers(
             "Correct it, or leave the field empty."
         )
     return numbers
+
+
+def lenient_numbers(
+    values: Any, mark: str | None, delimiter: str, units: Mapping[str, float]
+) -> Array:
+    """For a column that is only being tried: what is no number is NaN."""
+    if isinstance(values, np.ndarray):
+        return values.astype(np.float64)
+    if not holds_numbers(values):
+        return np.full(len(values), np.nan)
+    with suppress(UnclearError):
+        mark = mark or decimal_marks("", {"": values[:2000]}, delimiter)[""]
+    with suppress(EdgeRulError):
+        return parse_numbers(values, mark or ".", "", range(len(values)), units)
+    numbers = _each_distinct(values, mark or ".", units)
+    return np.where(np.abs(numbers) > 1e30, np.nan, numbers)

@@ -1,5 +1,6 @@
 """One file as the cells that it holds."""
 
+from contextlib import ExitStack
 from dataclasses import replace
 from itertools import islice
 
@@ -11,8 +12,11 @@ from edge_rul.files.archive import Location
 from edge_rul.files.cell_data import CellData, FileReport, file_cell
 from edge_rul.files.columns import CURVE_COLUMN, check_options
 from edge_rul.files.flights.reading import Flight, flights_of, reader_for
+from edge_rul.files.formats import sensor_history
 from edge_rul.files.formats.flight_csv import is_flight_csv, read_flight_csv
+from edge_rul.files.gaps import GapTally
 from edge_rul.files.history_table import CycleTable, capacity_column, to_cycle_table
+from edge_rul.files.notes import Guess
 from edge_rul.files.opening import open_stream, open_table, seekable
 from edge_rul.files.options import ReadOptions
 from edge_rul.files.parsing import Parsed, parse
@@ -20,6 +24,7 @@ from edge_rul.files.questions import all_at_once
 from edge_rul.files.refusals import UnclearError
 from edge_rul.files.sample_log import to_samples
 from edge_rul.files.sources import voltage_columns
+from edge_rul.files.table import Table
 from edge_rul.files.units import settle_temperature
 from edge_rul.samples import Samples
 
@@ -63,9 +68,29 @@ def _read(path: Location, options: ReadOptions, max_chunks: int | None = None) -
     check_options(options)
     with open_table(path, options) as table:
         table.chunks = islice(table.chunks, max_chunks)
-        if table.chosen:
-            options = replace(options, columns=table.chosen, time_format=None)
-        parsed = parse(table, options)
+        if table.format == sensor_history.LONG_FORM:
+            table = sensor_history.pivoted([table], options)
+        return _cells(path, table, options)
+
+
+def read_together(paths: list[Location], options: ReadOptions) -> list[CellData]:
+    """Files that each hold only some of one pack's sensors."""
+    with ExitStack() as stack:
+        tables = [stack.enter_context(open_table(path, options)) for path in paths]
+        own = [
+            sensor_history.in_long_form(t, file_cell(p), options)
+            for t, p in zip(tables, paths, strict=True)
+        ]
+        table = sensor_history.pivoted(own, options)
+        table.note(Guess(f"joined the sensors of {len(paths)} files by their times, as one pack"))
+        return _cells(paths[0], table, options)
+
+
+def _cells(path: Location, table: Table, options: ReadOptions) -> list[CellData]:
+    if table.chosen:
+        units = {name: unit for name, unit in options.units.items() if name != "time_s"}
+        options = replace(options, columns=table.chosen, units=units, time_format=None)
+    parsed = parse(table, options)
     headers = {name: column.header for name, column in parsed.columns.items()}
     report = FileReport(str(path), table.format, len(parsed.lines), headers, table.notes)
     named = "cell" in parsed.values or table.cell is not None
@@ -94,6 +119,7 @@ def _read(path: Location, options: ReadOptions, max_chunks: int | None = None) -
             )
             # Each cell's values are as the file has them, so each settles its units anew.
             data = to_samples(replace(parsed, columns=dict(parsed.columns)), values, options)
+            GapTally().add(data).note(table.note)
         else:
             data = to_cycle_table(parsed, name, np.arange(report.rows) if rows is None else rows)
         cells.append(CellData(name, data, [report], named, parsed.starts_s))

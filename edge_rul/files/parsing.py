@@ -39,6 +39,7 @@ class Parsed:
     lines: Array = field(default_factory=lambda: np.empty(0, np.int32))
     dated_span: tuple[int, float] | None = None  # so many first rows took that long by their dates
     marks: dict[str, str] = field(default_factory=dict)  # each numeric column's decimal mark
+    needs_whole: bool = False  # what was found in these rows would not hold for other parts
     time_forms: list[str] = field(default_factory=list)  # the formats that fit every time so far
 
     def place(self, name: str, row: int | None = None) -> str:
@@ -123,10 +124,12 @@ def _column_values(parsed: Parsed, name: str, chunk: Chunk) -> Array:
 
 def parse(table: Table, options: ReadOptions, like: Parsed | None = None) -> Parsed:
     """`like` is the part of the same table before this one, whose choices hold."""
-    if not like:
-        check_headers(table, options)
-    if (first := next(table.chunks, None)) is None:
-        raise NotDataError(f"{table.name} has a header but no whole rows. Export it again.")
+    try:
+        if (first := next(table.chunks, None)) is None:
+            raise NotDataError(f"{table.name} has a header but no whole rows. Export it again.")
+    except EdgeRulError:
+        check_headers(table, options)  # a file that is no table of ours may have any rows
+        raise
     if like:
         parsed = Parsed(table, like.is_log, dict(like.columns), marks=like.marks)
     else:

@@ -4,11 +4,50 @@ import numpy as np
 
 from edge_rul.arrays import Array
 from edge_rul.errors import EdgeRulError
+from edge_rul.files.notes import Guess
 
 # Fractions of the rows at which time runs backward. No clock restarts at every fifth row.
 _SHUFFLED, _REVERSED = 0.2, 0.9
 # Sorting has mixed up several steps if the step and the current still jump in this many rows.
 _INTERLEAVED, _JUMP, _MIN_ROWS = 0.1, 0.3, 20
+_LEAP_STEPS, _RETURNS = 20.0, 0.1  # a leap is that many usual steps, and is undone but for this
+_MOST_STRAYS, _MOST_AT_AN_END, _FEWEST_SOUND_ROWS = 0.1, 10, 200
+
+
+def strays(values: Array) -> Array:
+    """Marks the rows between a leap of a clock or counter, and the next leap if that undoes it."""
+    is_stray, steps = np.zeros(len(values), bool), np.nan_to_num(np.diff(values))
+    if len(sizes := np.abs(steps[steps != 0])) > 4:
+        leaps = np.flatnonzero(np.abs(steps) > _LEAP_STEPS * np.median(sizes))
+        out, back, end = steps[leaps[:-1]], steps[leaps[1:]], -1
+        for pair in np.flatnonzero(np.abs(out + back) < _RETURNS * np.abs(out)).tolist():
+            if leaps[pair] > end:  # the leap that ended one stray does not begin another
+                is_stray[leaps[pair] + 1 : (end := leaps[pair + 1]) + 1] = True
+    return is_stray if is_stray.mean() < _MOST_STRAYS else np.zeros(len(values), bool)
+
+
+def mend_stray_times(time_s: Array, notes: list[str]) -> None:
+    """Puts a few rows that are dated far outside the log back beside their neighbours."""
+    steps_s, is_stray = np.diff(time_s), np.zeros(len(time_s), bool)
+    if (steps_s < 0).any():
+        sound_s = time_s[~(is_stray := strays(time_s))]
+        is_stray &= (time_s < sound_s.min()) | (time_s > sound_s.max())
+        rows = np.arange(len(time_s))
+        time_s[is_stray] = np.interp(rows[is_stray], rows[~is_stray], time_s[~is_stray])
+    if len(time_s) > _FEWEST_SOUND_ROWS:  # at either end, no row comes back to prove the leap
+        steps_s, ends = np.diff(time_s), _MOST_AT_AN_END
+        least_s = max(np.ptp(time_s[ends:-ends]), 86400)
+        for row in (*range(ends), *range(len(steps_s) - ends, len(steps_s))):
+            if abs(steps_s[row]) > least_s:
+                rows_beyond, sign = (
+                    (slice(row + 1), 1) if row < ends else (slice(row + 1, None), -1)
+                )
+                time_s[rows_beyond] += sign * (steps_s[row] - np.median(steps_s))
+                is_stray[rows_beyond] = True
+    if count := np.count_nonzero(is_stray):
+        notes.append(
+            Guess(f"{count} rows are dated far from the rest: moved them to their neighbours")
+        )
 
 
 def _roughness(values: dict[str, Array], order: Array | slice) -> float:

@@ -8,16 +8,31 @@ import numpy as np
 from edge_rul.arrays import Array
 from edge_rul.errors import EdgeRulError
 from edge_rul.files import units
-from edge_rul.files.counters import hold_each_current, reconcile, set_charge, trapezoids_ah
+from edge_rul.files.counters import (
+    hold_each_current,
+    mend_counters,
+    reconcile,
+    set_charge,
+    trapezoids_ah,
+)
 from edge_rul.files.current import derive_current
+from edge_rul.files.evidence import NO_READING
 from edge_rul.files.formats import sensor_history
+from edge_rul.files.gaps import hold_if_logged_on_change
 from edge_rul.files.notes import Caution, Guess, Loss
 from edge_rul.files.options import MAX_CYCLE, ReadOptions
 from edge_rul.files.parsing import Parsed
 from edge_rul.files.refusals import NotDataError
-from edge_rul.files.row_order import row_order, steady_clock
+from edge_rul.files.row_order import mend_stray_times, row_order, steady_clock
+from edge_rul.files.scales import settle_scales
 from edge_rul.files.sign import settle_sign
-from edge_rul.files.sources import current_columns, series_cells, voltage_columns
+from edge_rul.files.sources import (
+    COUNTERS,
+    current_columns,
+    current_source,
+    series_cells,
+    voltage_columns,
+)
 from edge_rul.history import carried_forward
 from edge_rul.samples import Samples
 from firmware_bridge.reading import MAX_CURRENT_A, MAX_PACK_V
@@ -74,10 +89,11 @@ def _settle_cells(parsed: Parsed, values: _Values) -> None:
         parsed.table.note(Guess(f"there is no pack voltage: took the sum of the {count} cells"))
 
 
-def _drop_unread(parsed: Parsed, values: _Values) -> None:
+def _drop_unread(parsed: Parsed, values: _Values, most_a: float) -> int:
+    """Gives the number of rows that it dropped."""
     voltage_v, current_a = values["voltage_v"], values["current_a"]
-    read = (voltage_v > 0) & (voltage_v <= MAX_PACK_V) & (np.abs(current_a) <= MAX_CURRENT_A)
-    read &= ~np.isnan(values["time_s"])
+    read = (voltage_v > 0) & (voltage_v <= MAX_PACK_V) & (np.abs(current_a) <= most_a)
+    read &= ~np.isnan(values["time_s"]) & (current_a != NO_READING)
     if not read.any():
         lacks = {"voltage": not (voltage_v > 0).any(), "current": np.isnan(current_a).all()}
         cause = "".join(
@@ -89,10 +105,8 @@ def _drop_unread(parsed: Parsed, values: _Values) -> None:
             f"{parsed.table.name}: no row has a time, a voltage and a current.{cause}"
         )
     if not read.all():
-        parsed.table.notes.append(
-            Loss(f"dropped {np.count_nonzero(~read)} rows that lack a time, voltage or current")
-        )
         _select(values, read)
+    return int(np.count_nonzero(~read))
 
 
 def _count_to_cutoff(samples: Samples, discharging: Array, cutoff_v: float) -> None:
@@ -136,13 +150,19 @@ def to_samples(parsed: Parsed, values: _Values, options: ReadOptions) -> Samples
     units.settle_voltage(parsed, values, None)
     units.settle_gauge(parsed, values)
     units.settle_temperature(parsed, values, options)
+    if current_source(values) in COUNTERS:
+        mend_counters(parsed, values)
     derive_current(parsed, values)
-    units.settle_current(parsed, values, options)
-    _drop_unread(parsed, values)
+    dropped = _drop_unread(parsed, values, np.inf)
+    mend_stray_times(values["time_s"], table.notes)
     if (order := row_order(table.name, values, table.notes)) is not None:
         _select(values, order)
-    settle_sign(parsed, values, options)
     values["time_s"] = steady_clock(values["time_s"], table.notes)
+    mend_counters(parsed, values)
+    settle_scales(parsed, values, options)
+    if dropped := dropped + _drop_unread(parsed, values, MAX_CURRENT_A):
+        table.notes.append(Loss(f"dropped {dropped} rows that lack a time, voltage or current"))
+    settle_sign(parsed, values, options)
     samples = Samples(
         **{own.name: values[own.name] for own in fields(Samples) if own.name in values}
     )
@@ -152,6 +172,11 @@ def to_samples(parsed: Parsed, values: _Values, options: ReadOptions) -> Samples
     if "counted_ah" in values:
         set_charge(samples, values["counted_ah"])
     reconcile(parsed, samples, values)
+    if samples.charged_ah is None and samples.cycle is None and hold_if_logged_on_change(samples):
+        parsed.needs_whole = True
+        table.note(
+            Guess("it has a row only where a value changes: held each current until the next")
+        )
     nasa_step = parsed.labels.get("step", {}).get("discharge") if table.format == "NASA" else None
     if nasa_step is not None:
         cutoff_v = NASA_CUTOFF_V if options.cutoff_v is None else options.cutoff_v

@@ -1,6 +1,10 @@
 """Which columns can give a sample log its voltage and its current."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from edge_rul.arrays import Array
 
 # Each source of a current and the columns that it needs, the most direct first.
 CURRENT_SOURCES = {
@@ -11,6 +15,15 @@ CURRENT_SOURCES = {
     "charge_ah": ("charge_ah", "discharge_ah"),
     "charge_energy_wh": ("charge_energy_wh", "discharge_energy_wh"),
 }
+COUNTERS = ("charge_ah", "charge_energy_wh")
+
+
+def net(flows: Sequence[Array]) -> Array:
+    """Of one signed flow, or of two. Exports give those either sign, and may leave one empty."""
+    if len(flows) == 1:
+        return flows[0]
+    difference = np.abs(np.nan_to_num(flows[0])) - np.abs(np.nan_to_num(flows[1]))
+    return np.where(np.isnan(flows[0]) & np.isnan(flows[1]), np.nan, difference)
 
 
 def current_source(names: Collection[str]) -> str | None:

@@ -9,7 +9,9 @@ import numpy as np
 from edge_rul.files.archive import open_archive, size_of
 from edge_rul.files.columns import check_options
 from edge_rul.files.flights.reading import reader_for
+from edge_rul.files.formats import sensor_history
 from edge_rul.files.formats.flight_csv import is_flight_csv
+from edge_rul.files.gaps import GapTally
 from edge_rul.files.one_file import FileReport, with_further_questions
 from edge_rul.files.opening import open_stream, open_table
 from edge_rul.files.options import ReadOptions
@@ -51,10 +53,10 @@ def _stands_alone(parsed: Parsed) -> bool:
 
 
 def _parts(table: Table, options: ReadOptions, report: FileReport) -> Iterator[Samples | None]:
-    if table.chosen or options.cutoff_v or table.format == "NASA":
+    if options.cutoff_v or table.format in ("NASA", sensor_history.LONG_FORM):
         yield None
         return
-    end_s, parsed = -np.inf, None
+    end_s, parsed, gaps = -np.inf, None, GapTally()
     for first in table.chunks:
         is_first = parsed is None
         parsed = parse(replace(table, chunks=_part(first, table.chunks)), options, parsed)
@@ -69,13 +71,19 @@ def _parts(table: Table, options: ReadOptions, report: FileReport) -> Iterator[S
             yield None
             return
         # If a part shows a unit that those before did not, they were misread.
-        if samples.time_s[0] < end_s or not (is_first or parsed.columns == units):
+        if (
+            samples.time_s[0] < end_s
+            or parsed.needs_whole
+            or not (is_first or parsed.columns == units)
+        ):
             yield None
             return
         end_s = samples.time_s[-1]
         report.format, report.notes = table.format, table.notes
         report.columns = {name: column.header for name, column in parsed.columns.items()}
+        gaps.add(samples)
         yield samples
+    gaps.note(table.note)
 
 
 def stream_log(path: Path, options: ReadOptions, report: FileReport) -> Iterator[Samples | None]:

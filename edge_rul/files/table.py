@@ -10,7 +10,8 @@ from itertools import chain, islice
 from typing import Any, NamedTuple, Protocol
 
 from edge_rul.errors import EdgeRulError
-from edge_rul.files.columns import is_unit, recognise, with_unit
+from edge_rul.files import sources
+from edge_rul.files.columns import HINTED, candidates, is_unit, with_unit
 from edge_rul.files.formats import leafspy
 from edge_rul.files.odd_rows import OddRows
 from edge_rul.files.options import MAX_ROWS, ReadOptions
@@ -18,9 +19,11 @@ from edge_rul.files.refusals import NotDataError
 
 HEADER_SEARCH_ROWS = 400
 _CHUNK_FIELDS = 100_000
+_WHOLE_LOG = 20
 _INVISIBLE = re.compile("[\u00ad\u200b\u200e\u200f\u2060\ufeff]")
 _WITHOUT_NUMBERS = str.maketrans("", "", "0123456789+-.")
 _NUMBER = re.compile(r"\s*[-+]?[\d.,]+(?:[eE][-+]?\d+)?\s*")
+_VALUE = re.compile(r"[-+]?[.,]?\d[\d.,:/ TZeE+-]*(?:[AP]M)?")
 
 
 class Chunk(NamedTuple):
@@ -63,26 +66,40 @@ class Table:
 
 def header_score(row: Sequence[str], options: ReadOptions) -> int:
     """How much a row looks like a header that we can use."""
-    if len(row) < 2 or len(row) > 5000:
+    if len(row) < 2 or len(row) > 5000 or _is_data(row):
         return 0
     words = [text for text in row if text and not _NUMBER.fullmatch(text)]
     if 2 * len(words) <= sum(map(bool, row)):
         return 0
     by_name = replace(options, columns={k: v for k, v in options.columns.items() if v[:1] != "#"})
-    return len(recognise(words, by_name))
+    known = {n: own[0] for n, own in candidates(words, by_name).items() if own[0].prior >= HINTED}
+    # A summary above the samples has known words too, but not all that a log needs.
+    is_whole = not sources.lacking(["time_s" if name == "date" else name for name in known])
+    return sum(1 if own.is_guess else 2 for own in known.values()) + _WHOLE_LOG * is_whole
+
+
+def _is_data(row: Sequence[str]) -> bool:
+    filled = [text for text in row if text]
+    return len(filled) > 1 and 2 * sum(bool(_VALUE.fullmatch(text)) for text in filled) > len(
+        filled
+    )
 
 
 def find_header(rows: Sequence[Sequence[str]], options: ReadOptions) -> tuple[int, int]:
     """The best score and its row. With no known column, the first row of the usual width."""
+    widths = [len(row) for row in rows]
+    usual_width = Counter(widths).most_common(1)[0][0] if rows else 0
     # Rows that differ only in their numbers score alike, so the first stands for them all.
     scores: dict[str, tuple[int, int]] = {}
     for index, row in enumerate(rows):
         if (words := "\n".join(row).translate(_WITHOUT_NUMBERS)) not in scores:
-            scores[words] = header_score(row, options), index
+            score = header_score(row, options)
+            # One hint is as likely to be a word of a title, and a log's samples are its most rows.
+            fits = len(row) <= usual_width <= len(row) + 1  # rows may end with a separator
+            scores[words] = score * (score > 1) + _WHOLE_LOG * (score > _WHOLE_LOG and fits), index
     if (best := max(scores.values(), key=lambda own: own[0], default=(0, 0)))[0]:
         return best
-    widths = [len(row) for row in rows]
-    return 0, widths.index(Counter(widths).most_common(1)[0][0]) if rows else 0
+    return 0, widths.index(usual_width) if rows else 0
 
 
 def table_from_rows(
@@ -101,6 +118,12 @@ def table_from_rows(
         raise NotDataError(f"{name} is empty. Give a file with a header and rows.")
     index = find_header(head, options)[1] if header_row is None else header_row
     headers = [text.strip() for text in head[index]]
+    if _is_data(headers):
+        notes.append("it has no header: called its columns #1, #2 and so on")
+        headers = [f"#{number}" for number in range(1, len(headers) + 1)]
+        odd_rows = OddRows(name, len(headers), [], notes)
+        chunks = _chunks(name, Rows(index + 1, chain(head[index:], rows)), blocks, odd_rows)
+        return Table(name, kind, headers, chunks, notes)
     while headers and not headers[-1]:
         headers.pop()
     first = index + 1
@@ -149,6 +172,15 @@ def plain_text(text: str) -> str:
     if not text.isascii():
         text = _INVISIBLE.sub("", unicodedata.normalize("NFC", text))
     return " ".join(text.split())
+
+
+def readable(name: str) -> str:
+    """Text whose bytes were not UTF-8, which Python keeps as surrogates, read as Windows-1252."""
+
+    def decoded(match: re.Match[str]) -> str:
+        return match[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace")
+
+    return re.sub("[\udc80-\udcff]+", decoded, name)
 
 
 def as_text(value: Any) -> str:

@@ -15,6 +15,7 @@ from edge_rul.errors import EdgeRulError
 from edge_rul.files.numbers import MISSING
 from edge_rul.files.refusals import UnclearError
 from edge_rul.files.text_column import TextColumn, distinct, rows_of
+from edge_rul.samples import DATED_S
 
 _DAYS = (
     *("%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%Y%m%d", "%d.%m.%Y", "%d.%m.%y"),
@@ -29,6 +30,7 @@ _WIDTHS = {"Y": 4, "y": 2, "m": 2, "d": 2, "H": 2, "M": 2, "S": 2}
 _PLAIN_CLOCK = re.compile(r"(?:[^:]*[ T_-])?%[HI]:%M(?::%S|(?!:))")
 _MIDNIGHT, _SPREADSHEET_EPOCH = " 00:00:00", date(1899, 12, 30)
 _PACKED = ("%m%d%H%M%S", "%y%m%d%H%M%S", "%Y%m%d%H%M%S", "%d%m%y%H%M%S", "%d%m%Y%H%M%S")
+_BEATS_S = (0.01, 0.02, 0.05, 0.1, 0.2, 0.25, 0.5)
 Parser = Callable[[str], float]
 
 
@@ -183,8 +185,8 @@ def looks_packed(values: Array) -> bool:
         return False
     if len(values := np.unique(values)) < 100 or np.any(values % 1):
         return False
-    if values[0] > 1e11 and (values // 10_000 % 100).max() >= 24:
-        return False  # round milliseconds since 1970 end in zeros too, but have no hour there
+    if (values // 10_000 % 100).max() >= 24:
+        return False  # round milliseconds end in zeros too, but have no hour there
     hundreds = values // 100
     return len(set(hundreds)) > 30 and (values % 100).max() < 60 and (hundreds % 100).max() < 60
 
@@ -197,3 +199,28 @@ def packed_format(values: Array) -> str:
             if (np.diff([_given_s(form, text) for text in texts]) >= 0).all():
                 return form
     return _PACKED[0]
+
+
+def clock_score(values: Array, is_text: bool) -> float:
+    """How much a column runs like a clock, on the scale of the headers' priors. 0 if it cannot be.
+
+    Counters and odometers rise too, but not on an even, round beat. Row numbers have that beat.
+    """
+    steps = np.diff(values := values[~np.isnan(values)])
+    if len(steps) < 2 or not steps.any():
+        return 0.0
+    if is_text:
+        return 8.0 + float(np.mean(steps != 0)) + bool(values[0] > DATED_S)
+    if np.mean(steps < 0) > 0.02 or np.mean(steps > 0) < 0.3:
+        return 0.0
+    if any(DATED_S < values[0] / per_s < 4 * DATED_S for per_s in (1, 1e3, 1e6, 1e9)):
+        return 8.0
+    if values[0] in (0, 1) and (steps == 1).all():
+        return 3.0
+    usual = float(np.median(steps[steps > 0]))
+    is_round = any(abs(usual / beat - 1) < 0.005 for beat in (round(usual) or 1, *_BEATS_S))
+    # A logger may change its beat, or take two readings at each, but it keeps to a few intervals.
+    counts = np.unique(np.log(steps[steps > 0]).round(1), return_counts=True)[1]
+    is_even = np.sort(counts)[-3:].sum() > 0.6 * counts.sum()
+    could_be_seconds = bool(steps.mean() >= 1)
+    return 5.0 + is_round if is_even and (is_round or could_be_seconds) else 0.5 + could_be_seconds

@@ -9,25 +9,21 @@ import numpy as np
 
 from edge_rul.arrays import Array
 from edge_rul.files.columns import offset_of, scale_of
-from edge_rul.files.counters import UNITS
 from edge_rul.files.formats import leafspy
 from edge_rul.files.notes import Caution, Guess, Loss
 from edge_rul.files.options import ReadOptions
 from edge_rul.files.parsing import Parsed
 from edge_rul.files.refusals import UnclearError
-from edge_rul.files.sources import current_columns, series_cells
+from edge_rul.files.sources import series_cells
 from edge_rul.files.times import looks_packed, packed_format
-from firmware_bridge.reading import CELL_RANGE_V, MAX_CURRENT_A, MAX_PACK_V, TEMPERATURE_RANGE_C
+from firmware_bridge.reading import CELL_RANGE_V, MAX_PACK_V, TEMPERATURE_RANGE_C
 
 _Values = dict[str, Array]
 _ROWS_CHECKED = 20_000
 # No pack in service stays over 50 °C, though a laboratory may age a cell at 60.
 _HOTTEST_PACK_C, _HOTTEST_TEST_C, _WARM_C = 50.0, 64.0, 42.0
+_HIGHEST_WHOLE_V = 1000.0  # whole numbers above it are more often a register's than volts
 _KELVIN_RANGE = (233.0, 353.0)
-# Bounds on the most charge that flows in one go, in multiples of the rated capacity.
-_IMPOSSIBLE_RUN, _SURELY_MILLI_RUN, _NEGLIGIBLE_RUN = 20.0, 150.0, 0.002
-_LARGEST_PACK_AH = 2000.0  # stands in for a rating that was not given
-_SMALLEST_PACK_AH = 0.5  # of those that report power or energy
 
 
 def _typical(column: Array) -> Array:
@@ -47,7 +43,7 @@ def _rescale(parsed: Parsed, values: _Values, name: str, scale: float, offset: f
     parsed.columns[name] = replace(parsed.columns[name], scale=scale, offset=offset)
 
 
-def _read_as(parsed: Parsed, values: _Values, name: str, unit: str, reason: str) -> None:
+def read_as(parsed: Parsed, values: _Values, name: str, unit: str, reason: str) -> None:
     _rescale(parsed, values, name, scale_of(name, unit), offset_of(name, unit))
     shown = "°F" if unit == "F" else unit
     parsed.table.note(
@@ -72,10 +68,11 @@ def settle_time(parsed: Parsed, values: _Values) -> None:
     if parsed.dated_span and column.scale is None and len(time_s) == len(parsed.lines):
         rows, span_s = parsed.dated_span
         own = time_s[rows - 1] - time_s[0]
-        for unit, scale in UNITS["time_s"].items():
-            if span_s > 30 and own > 0 and abs(span_s / own / scale - 1) < 0.1:
+        for unit in ("s", "ms", "minutes", "hours", "days") if span_s > 30 and own > 0 else ():
+            if abs(span_s / own / (scale := scale_of("time_s", unit)) - 1) < 0.1:
                 _rescale(parsed, values, "time_s", scale)
-                table.note(Guess(f"read {column.header!r} in {unit}, as its dates show"))
+                if scale != 1:
+                    table.note(Guess(f"read {column.header!r} in {unit}, as its dates show"))
     if parsed.starts_s or not len(known := time_s[:100_000][~np.isnan(time_s[:100_000])]):
         return
     if looks_packed(known):
@@ -118,7 +115,7 @@ def settle_temperature(parsed: Parsed, values: _Values, options: ReadOptions) ->
                 )
             )
     elif _KELVIN_RANGE[0] < median < _KELVIN_RANGE[1] and np.any(known % 1):
-        _read_as(parsed, values, name, "K", f"it is typically {median:.0f}")
+        read_as(parsed, values, name, "K", f"it is typically {median:.0f}")
     elif median > TEMPERATURE_RANGE_C[1]:
         del values[name]
         parsed.table.note(
@@ -129,7 +126,7 @@ def settle_temperature(parsed: Parsed, values: _Values, options: ReadOptions) ->
         )
         return
     elif median > hottest_c:
-        _read_as(parsed, values, name, "F", f"{median:.0f} °C would be too hot for a battery")
+        read_as(parsed, values, name, "F", f"{median:.0f} °C would be too hot for a battery")
     elif median > _WARM_C and not is_test:
         parsed.table.note(
             Guess(
@@ -160,9 +157,12 @@ def settle_voltage(parsed: Parsed, values: _Values, cells_v: Array | None) -> No
         ratios = _typical(values["voltage_v"][::every] / cells_v[::every].sum(axis=1))
         for unit in ("0.1V", "0.01V", "mV") if len(ratios) else ():
             if abs(np.median(ratios) * scale_of("voltage_v", unit) - 1) < 0.02:
-                _read_as(parsed, values, "voltage_v", unit, "the sum of the cells shows")
-    if len(known := _typical(values["voltage_v"])) and np.median(known) > MAX_PACK_V:
-        raise _ask(parsed, "voltage_v", f"most values are over {MAX_PACK_V:g}", "mV")
+                read_as(parsed, values, "voltage_v", unit, "the sum of the cells shows")
+    known = _typical(values["voltage_v"])
+    is_raw = _is_unstated(parsed, values, "voltage_v") and not np.any(known % 1)
+    if len(known) and np.median(known) > (most_v := _HIGHEST_WHOLE_V if is_raw else MAX_PACK_V):
+        unit = "mV" if np.median(known) > MAX_PACK_V else "0.01V"
+        raise _ask(parsed, "voltage_v", f"most values are over {most_v:g}", unit)
 
 
 def settle_gauge(parsed: Parsed, values: _Values) -> None:
@@ -173,7 +173,7 @@ def settle_gauge(parsed: Parsed, values: _Values) -> None:
         if is_leafspy or np.mean((soc > 65535) & (soc <= 1e6)) > 0.3:
             _rescale(parsed, values, "soc", 1e-6)
         elif len(known := _typical(soc)) and 105 < np.median(known) <= known.max() <= 1000:
-            _read_as(parsed, values, "soc", "permille", "it runs up to 1,000")
+            read_as(parsed, values, "soc", "permille", "it runs up to 1,000")
         elif np.any((soc > 1.5) & (soc <= 100)):
             _rescale(parsed, values, "soc", 0.01)
     if "soc" in values:
@@ -184,52 +184,3 @@ def settle_gauge(parsed: Parsed, values: _Values) -> None:
             scale = leafspy.AHR_SCALE if is_leafspy else 1e-3
             _rescale(parsed, values, "reported_capacity_ah", scale)
         reported[reported <= 0] = np.nan
-
-
-def _longest_run_ah(values: _Values) -> float:
-    """The most charge that flows in one direction without a pause."""
-    time_s, current_a = values["time_s"][:200_000], values["current_a"][:200_000]
-    if len(time_s) < 10 or not len(sizes_a := np.abs(_typical(current_a))):
-        return 0.0
-    steps_s = np.nan_to_num(np.abs(np.diff(time_s)))
-    steps_s = np.minimum(steps_s, 5 * np.median(steps_s))
-    # A small current may be a sensor's offset, and 65535 is no reading.
-    loaded = (np.abs(current_a) > 0.1 * np.quantile(sizes_a, 0.99)) & (current_a != 65535)
-    flow_a = np.where(loaded, current_a, 0)[1:]
-    runs = np.cumsum(np.diff(np.sign(flow_a), prepend=0) != 0)
-    return float(np.abs(np.bincount(runs, flow_a * steps_s)).max()) / 3600
-
-
-def _is_in_use(values: _Values) -> bool:
-    """Whether the voltage or the SOC shows that a good part of the charge has moved."""
-    voltage_v, soc = (_typical(values.get(name, np.empty(0))) for name in ("voltage_v", "soc"))
-    if len(soc):
-        return float(np.ptp(np.quantile(soc, [0.02, 0.98]))) > 0.05
-    if not len(voltage_v):
-        return False
-    low_v, high_v = np.quantile(voltage_v, [0.02, 0.98])
-    return bool(high_v > 1.01 * low_v)
-
-
-def settle_current(parsed: Parsed, values: _Values, options: ReadOptions) -> None:
-    """Finds mA for A, and kW or kWh for W or Wh, from the charge that the log would move."""
-    names = current_columns(parsed.columns)
-    has_counter = names == ("current_a",) and {"charge_ah", "capacity_ah"} & values.keys()
-    if not has_counter and all(parsed.columns[name].scale is None for name in names):
-        run_ah, rated_ah = _longest_run_ah(values), options.rated_ah
-        unit = {"a": "mA", "ah": "mAh", "w": "kW", "wh": "kWh"}[names[0].rpartition("_")[2]]
-        finding = f"it would otherwise move {'only ' * (unit[0] == 'k')}{run_ah:,.3g} Ah in one go"
-        if unit[0] == "k":
-            least_ah = _NEGLIGIBLE_RUN * rated_ah if rated_ah else _SMALLEST_PACK_AH
-            is_found = bool(0 < run_ah < least_ah) and _is_in_use(values)
-        else:
-            is_found = bool(rated_ah and run_ah > _SURELY_MILLI_RUN * rated_ah)
-            most_ah = _IMPOSSIBLE_RUN * rated_ah if rated_ah else _LARGEST_PACK_AH
-            if run_ah > most_ah and not is_found:
-                finding = f"it would move {run_ah:,.0f} Ah in one go, unless --unit says so"
-                raise _ask(parsed, names[0], finding, unit)
-        for name in names if is_found else ():
-            scaled = {name: values["current_a"] if name == names[0] else np.empty(0)}
-            _read_as(parsed, scaled, name, unit, finding)
-    if len(known := _typical(values["current_a"])) and np.median(np.abs(known)) > MAX_CURRENT_A:
-        raise _ask(parsed, names[0], f"most values are over {MAX_CURRENT_A:g} A", "mA")

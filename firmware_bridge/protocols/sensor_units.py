@@ -1,4 +1,4 @@
-"""The unit of an MQTT sensor: given by the user, stated by its publisher, or inferred."""
+"""The units of sensors, for MQTT and files alike: given, stated by a publisher, or inferred."""
 
 import statistics
 from collections import deque
@@ -12,6 +12,17 @@ UNITS: dict[str, dict[str, tuple[float, float]]] = {
     "power": {"W": (0, 1), "kW": (0, 1e3)},
     "temperature": {"C": (0, 1), "F": (32, 5 / 9), "K": (273.15, 1)},
 }
+# Other spellings of each unit, in lower case.
+_SPELLINGS = {
+    "V": "volt volts",
+    "mV": "millivolt millivolts",
+    "A": "amp amps ampere amperes",
+    "mA": "milliamp milliamps",
+    "W": "watt watts",
+    "C": "degc celsius",
+    "F": "degf fahrenheit",
+    "K": "kelvin",
+}
 _LARGEST_CELL_V = 100.0  # more than this is in mV
 _HOTTEST_USUAL_C = 55.0  # a BMS cuts off soon above this, while 55 °F is a cool room
 _COLDEST_K = 200.0
@@ -19,10 +30,21 @@ _VALUES_KEPT, _VALUES_TO_SETTLE = 200, 10
 _SMALLEST_POWER_KW, _LARGEST_POWER_KW = 0.001, 30.0
 
 
+def spellings(kind: str) -> dict[str, str]:
+    """Each way to write a unit of that kind, in lower case, with its name in `UNITS`."""
+    return {
+        text: unit
+        for unit in UNITS[kind]
+        for text in (unit.casefold(), *_SPELLINGS.get(unit, "").split())
+    }
+
+
+_UNIT_BY_SPELLING = {kind: spellings(kind) for kind in UNITS}
+
+
 def unit_named(kind: str, text: str) -> str | None:
     """The unit of that kind that `text` spells, as in "°F" or "ma"."""
-    spelled = text.strip().removeprefix("°").casefold()
-    return next((unit for unit in UNITS[kind] if unit.casefold() == spelled), None)
+    return _UNIT_BY_SPELLING[kind].get(text.strip().removeprefix("°").casefold())
 
 
 def converted(kind: str, unit: str, value: float) -> float:

@@ -13,6 +13,7 @@ from edge_rul.files.flights.reading import Flight
 from edge_rul.files.joining import UNDATED_PAUSE_S, natural_key
 from edge_rul.files.notes import Caution, Guess, Loss
 from edge_rul.files.options import ReadOptions
+from edge_rul.files.table import readable
 from edge_rul.samples import Samples
 
 # Folders that a flight controller or ground station makes, which name no pack.
@@ -152,7 +153,9 @@ def _packs(name: str, flights: list[Flight]) -> Iterator[CellData]:
 
 def _unnamed_packs(place: Path, flights: list[Flight], is_folder: bool) -> Iterator[CellData]:
     """The flights of one folder, or of one file, that have no serial number."""
-    base = re.sub(r"(?i)\.zip$", "", place.resolve().name) if is_folder else file_cell(place)
+    base = (
+        re.sub(r"(?i)\.zip$", "", readable(place.resolve().name)) if is_folder else file_cell(place)
+    )
     slots: defaultdict[str, list[Flight]] = defaultdict(list)
     for flight in flights:
         slots[flight.slot].append(flight)

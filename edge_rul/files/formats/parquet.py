@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import IO, Any
 
 from edge_rul.errors import EdgeRulError, require
-from edge_rul.files.columns import recognise
+from edge_rul.files.columns import NAMELESS, candidates
 from edge_rul.files.options import MAX_ROWS, ReadOptions
 from edge_rul.files.table import (
     Chunk,
@@ -19,7 +19,9 @@ def read_parquet(name: str, stream: IO[bytes], options: ReadOptions) -> Table:
     if file.metadata.num_rows > MAX_ROWS:
         raise EdgeRulError(f"{name} has over {MAX_ROWS:,} rows. Split it.")
     headers = file.schema_arrow.names
-    used = {column.index for found in recognise(headers, options).values() for column in found}
+    used = {
+        c.index for own in candidates(headers, options).values() for c in own if c.prior >= NAMELESS
+    }
 
     def values(column: Any) -> Any:
         if types.is_floating(column.type) or types.is_integer(column.type):
@@ -29,7 +31,9 @@ def read_parquet(name: str, stream: IO[bytes], options: ReadOptions) -> Table:
     def chunks() -> Iterator[Chunk]:
         row = 1
         for batch in file.iter_batches():
-            columns = [values(c) if i in used else () for i, c in enumerate(batch.columns)]
+            columns = [
+                values(c) if i in used else [""] * len(c) for i, c in enumerate(batch.columns)
+            ]
             yield Chunk(range(row, row + batch.num_rows), columns)
             row += batch.num_rows
 

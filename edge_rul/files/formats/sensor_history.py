@@ -1,4 +1,4 @@
-"""Histories in long form, from Home Assistant and InfluxDB: a row per sensor and change.
+"""Histories in long form, as from Home Assistant, InfluxDB or an OBD app: a row per reading.
 
 Each sensor has its own clock, and a value holds until its next row.
 """
@@ -6,46 +6,45 @@ Each sensor has its own clock, and a value holds until its next row.
 import re
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from edge_rul.arrays import Array
 from edge_rul.errors import EdgeRulError
-from edge_rul.files import sources
+from edge_rul.files import choosing, readings, sources
 from edge_rul.files.columns import (
-    HINTS,
-    OF_A_BATTERY,
-    is_batterys_temperature,
+    HINTED,
+    SENSOR,
+    Column,
+    candidates,
+    guesses,
+    recognise,
+    scale_of,
     sensor_field,
     with_unit,
 )
-from edge_rul.files.notes import Caution, Guess
-from edge_rul.files.numbers import MISSING, decimal_marks, parse_numbers
+from edge_rul.files.numbers import MISSING, decimal_marks, lenient_numbers, parse_numbers
 from edge_rul.files.options import ReadOptions
-from edge_rul.files.refusals import NotDataError, UnclearError
+from edge_rul.files.refusals import NotDataError
 from edge_rul.files.table import Chunk, Table, table_from_columns
 from edge_rul.files.text_column import categories, rows_of
-from edge_rul.files.times import TimeParser
-from firmware_bridge.sensor_names import (
-    CHARGE_LEFT,
-    could_be_percent,
-    describe,
-    likeliest,
-    quantity_of,
-)
+from edge_rul.files.times import TimeParser, is_clock_text
+from firmware_bridge.sensor_names import CHARGE_LEFT, could_be_percent, quantity_of
 
 FORMAT = "sensor history"
+LONG_FORM = "a row per reading"  # until it is pivoted
 _NAMES = ("entity_id", "_field", "field", "sensor", "metric", "name", "_measurement")
-_VALUES = ("state", "_value", "value", "mean")
+_NAMES += ("pid", "parameter", "signal", "variable", "tag", "key", "item", "topic", "channel")
+_VALUES = ("state", "_value", "value", "mean", "reading")
 _TIMES = ("last_changed", "last_updated", "_time", "time", "timestamp", "start")
-_UNITS = ("unit_of_measurement", "unit", "_measurement")
+_TIMES += ("datetime", "date", "seconds", "time_s", "time_(s)")
+_UNITS = ("unit_of_measurement", "unit", "units", "_measurement")
+_OF_ROWS = ("time_s", "date", "cell", "cycle", "step")  # of a table's rows, and no sensors
 _HOUR_S = 3600.0
-# Home Assistant calls a percentage of charge just "battery", and a phone has one too.
-_PERCENTAGE = re.compile(r"(.*)battery(?:_capacity)?(?:_percent(?:age)?|_pct)?")
 _IS_CHARGING = re.compile(r"binary_sensor\..*charging")
-_MAY_BE_USEFUL = re.compile("volt|curr|amp|power|energy|soc|charg|temp|stat", re.IGNORECASE)
 _SAME_S = 2.0  # rows this close are one reading of the board
 _LONGEST_HOLD_S = 2 * 3600.0  # a current that stays exactly the same for longer is a dead link
 
@@ -62,12 +61,13 @@ def header_row(rows: Sequence[Sequence[str]]) -> int | None:
     return None
 
 
-def lacks_only_times(table: Table) -> bool:
-    # A row of the sensor "voltage" may have passed for the header, with the true one above it.
-    return any(
-        [_column(row, names) is None for names in (_NAMES, _VALUES, _TIMES)] == [False, False, True]
-        for row in (table.headers, *map(str.split, table.preamble.splitlines()))
-    )
+def refuse_without_times(name: str, head: Sequence[Sequence[str]]) -> None:
+    for row in head[:1]:
+        if [_column(row, own) is None for own in (_NAMES, _VALUES, _TIMES)] == [False, False, True]:
+            raise NotDataError(
+                f"{name} looks like a history of sensors, but has no column for the time of each "
+                "row. Export it with its times, under last_changed or time."
+            )
 
 
 @dataclass
@@ -85,9 +85,9 @@ def _is_status(sensor: str, options: ReadOptions) -> bool:
 
 
 def _could_be_of_use(sensor: str, options: ReadOptions) -> bool:
-    is_percentage = sensor.startswith("sensor.") and bool(_PERCENTAGE.fullmatch(sensor))
-    is_known = bool(quantity_of(sensor)) or is_percentage or _is_status(sensor, options)
-    return is_known or sensor in options.columns.values()
+    is_known = bool(quantity_of(sensor)) or _is_status(sensor, options)
+    is_hinted = any(prior >= HINTED for name, prior in guesses(sensor).items() if name != "time_s")
+    return is_known or is_hinted or bool(recognise([sensor], options))
 
 
 class _Reader:
@@ -121,7 +121,7 @@ class _Reader:
         except EdgeRulError:
             if quantity_of(sensor) or sensor in self._options.columns.values():
                 raise
-            return np.full(len(lines), np.nan)  # its name only suggested a percentage
+            return lenient_numbers(texts, self._mark, "", {})  # its name was only a hint
 
     def _find_mark(self, values: Any) -> None:
         texts = [text for text in categories(values)[0] if "." in text or "," in text]
@@ -140,6 +140,9 @@ class _Reader:
             # Since 1970, in seconds or down to nanoseconds.
             numbers = parse_numbers(times, ".", self._place(self._time_at), lines)
             self._stamps.append(numbers / 1000 ** ((len(digits) - 9) // 3))
+        elif not (is_clock_text(times) or self._options.time_format):
+            scale = scale_of("time_s", self._options.units.get("time_s", "s"))
+            self._stamps.append(scale * lenient_numbers(times, None, self._table.delimiter, {}))
         else:
             self._clock.add(times, lines)
         if not self._mark:
@@ -171,120 +174,59 @@ class _Reader:
         return found
 
 
-def _candidates(series: dict[str, _Series]) -> dict[str, list[str]]:
-    """The likeliest sensors for each field."""
-    named: defaultdict[str, list[str]] = defaultdict(list)
-    for sensor in sorted(series):
-        if field := sensor_field(sensor):
-            named[field].append(sensor)
-    left = {name: own.values for name, own in series.items() if quantity_of(name) == CHARGE_LEFT}
-    if in_percent := [name for name, v in left.items() if could_be_percent(v[~np.isnan(v)])]:
-        named.setdefault("soc", in_percent)
-    return {
-        field: likeliest([name for name in names if OF_A_BATTERY.search(name)] or names)
-        for field, names in named.items()
-    }
+def _merged(one: _Series, other: _Series) -> _Series:
+    """Of two downloads of one sensor, which may overlap."""
+    time_s, rows = np.unique(np.r_[one.time_s, other.time_s], return_index=True)
+    return _Series(time_s, np.r_[one.values, other.values][rows], one.unit)
 
 
-def _device(sensor: str | None) -> tuple[str, ...] | None:
-    return own.device if sensor and (own := describe(sensor)) else None
+def _held(own: _Series, time_s: Array, unknown: Any = np.nan) -> Array:
+    rows = np.searchsorted(own.time_s, time_s, side="right") - 1
+    return np.where(rows >= 0, own.values[rows], unknown)
 
 
-def _given(table: Table, options: ReadOptions, candidates: dict[str, list[str]]) -> dict[str, str]:
-    """The user's choices. A power, or one of two currents, that was named as the current is not."""
-    chosen = dict(options.columns)
-    sensor = chosen.get("current_a", "")
-    field = sensor_field(sensor)
-    for needs in sources.CURRENT_SOURCES.values():
-        if field in needs and field != "current_a" and candidates.keys() >= set(needs):
-            chosen[field] = chosen.pop("current_a")
-            table.note(Guess(f"read {sensor} as {field}, though it was given as current_a"))
-    return chosen
-
-
-def _choose(
-    table: Table, series: dict[str, _Series], sensors: list[str], options: ReadOptions
-) -> dict[str, str]:
-    candidates = _candidates(series)
-    chosen = _given(table, options, candidates)
-    flows = sources.current_columns(chosen) or sources.current_columns({**candidates, **chosen})
-    if not flows:  # some boards call their one signed current the "charge current"
-        for sensor in candidates.get("charge_current_a", [])[:1]:
-            if np.any(series[sensor].values < 0):
-                chosen["current_a"], flows = sensor, ("current_a",)
-    spare = {name for needs in sources.CURRENT_SOURCES.values() for name in needs} - set(flows)
-    spare -= {"power_w"} if flows == ("current_a",) else set()  # it may have the current's sign
-    for field in sorted(candidates.keys() - chosen.keys(), key=lambda name: name != "voltage_v"):
-        if field in spare:
-            continue
-        device = _device(chosen.get("voltage_v") or chosen.get("current_a"))
-        beside = [name for name in candidates[field] if _device(name) == device]
-        names = beside or candidates[field]
-        if field == "temperature_c":
-            voltage = chosen.get("voltage_v", "")
-            if not (names := [name for name in names if is_batterys_temperature(name, voltage)]):
-                continue
-        if len(names) > 1 and field in ("voltage_v", *flows):
-            raise UnclearError(
-                f"{table.name}: {' and '.join(names[:4])} could each be {field}. "
-                f"Choose with --column {field}=SENSOR.",
-                *("--column", f"{field}={names[0]}"),
+def _choose(table: Table, series: dict[str, _Series], options: ReadOptions) -> dict[str, str]:
+    """Each field's sensor. They are tried like the columns of a table."""
+    for field, sensor in options.columns.items():
+        if sensor not in series:
+            raise EdgeRulError(
+                f"{table.name}: no sensor for {field} is {sensor!r}. Correct --column."
             )
-        if field != "power_w" or beside or OF_A_BATTERY.search(names[0]):
-            chosen[field] = names[0]
-    if absent := [field for field, sensor in chosen.items() if sensor not in series]:
-        raise EdgeRulError(_no_sensor(table, absent, sensors, ""))
-    if lacking := sources.lacking(["time_s", *chosen]):
-        reason = sources.why_not_enough(chosen if flows else candidates)
-        message = _no_sensor(table, lacking, sensors, reason)
-        unplaced = [sensor for sensor in sensors if not quantity_of(sensor)]
-        likely = {field: _hinted(field, unplaced) for field in lacking}
-        if reason or not all(likely.values()):
-            raise EdgeRulError(message)
-        raise UnclearError(message, *(w for f in likely for w in ("--column", f"{f}={likely[f]}")))
-    return {**_stand_ins(series, chosen), **chosen}
+    names = list(series)
+    found = candidates(names, choosing.as_meant(table, options))
+    found = {field: own for field, own in found.items() if field not in _OF_ROWS}
 
+    def numbers(column: Column) -> Array:
+        own = series[names[column.index]]
+        return np.full(len(clock()), np.nan) if own.values.dtype == object else _held(own, clock())
 
-def _no_sensor(table: Table, fields: list[str], sensors: list[str], reason: str) -> str:
-    among = f", among {', '.join(sensors[:20])}" if sensors else ""
-    return (
-        f"{table.name}: no sensor for {' or '.join(fields)}{among}. {reason}"
-        f"Export it too, or name it with --column {fields[0]}=SENSOR."
-    )
+    @cache
+    def clock() -> Array:
+        main = [
+            c for n in ("voltage_v", *sources.current_columns(found)) for c in found.get(n, [])[:1]
+        ]
+        clocks = [series[column.header].time_s for column in main]
+        return _reading_times(clocks or [own.time_s for own in series.values()])[
+            : choosing.PROBE_ROWS
+        ]
 
-
-def _hinted(field: str, sensors: list[str]) -> str | None:
-    """The first of a battery's sensors whose name hints at the field."""
-    return next((s for s in sensors if HINTS[field].search(s) and OF_A_BATTERY.search(s)), None)
-
-
-def _stand_ins(series: dict[str, _Series], chosen: dict[str, str]) -> dict[str, str]:
-    """Sensors with vague names, which count only if they are of the same device as the voltage."""
-    found, voltage = {}, chosen[sources.voltage_columns(chosen)[0]]
-    for sensor, own in series.items():
-        if (match := _PERCENTAGE.fullmatch(sensor)) and voltage.startswith(match[1]):
-            known = own.values[~np.isnan(own.values)]
-            if len(set(known)) > 1 and could_be_percent(known.round()):
-                found["soc"] = sensor
-        elif _IS_CHARGING.fullmatch(sensor):
+    probe = readings.Probe(numbers, clock)
+    chosen = readings.voltage_and_current(table.name, names, found, probe)
+    if sources.lacking(["time_s", *chosen, *sources.series_cells(found)]):
+        with_time = {**chosen, "time_s": Column(-1, "", None)}
+        raise choosing.missing_columns(table, found, with_time, probe)
+    chosen.pop("capacity_ah", None)
+    voltage = (chosen.get("voltage_v") or found[sources.series_cells(found)[0]][0]).header
+    for index, (sensor, own) in enumerate(series.items()):  # vague names, settled by their company
+        if quantity_of(sensor) == CHARGE_LEFT and "soc" not in found:
+            if could_be_percent(own.values[~np.isnan(own.values)]):
+                found["soc"] = [Column(index, sensor, None, prior=SENSOR)]
+        elif _IS_CHARGING.fullmatch(sensor) and "state" not in found:
             if f"binary_{voltage}".startswith(re.sub("(?:is_|dis)?charging$", "", sensor)):
-                found["state"] = sensor
-    return found
-
-
-def _note_choices(table: Table, chosen: dict[str, str], sensors: list[str]) -> None:
-    main = ("voltage_v", *sources.current_columns(chosen), "soc", "temperature_c")
-    table.note(Guess("took " + ", ".join(f"{chosen[f]} as {f}" for f in main if f in chosen)))
-    others = [sensor for sensor in sensors if sensor not in chosen.values()]
-    # Only worth a warning if one of them may be what the log lacks.
-    hints = [HINTS[field] for field in ("soc", "temperature_c") if field not in chosen]
-    wanted = [sensor for sensor in others if any(hint.search(sensor) for hint in hints)]
-    if unused := wanted + [s for s in others if s not in wanted and _MAY_BE_USEFUL.search(s)]:
-        kind = Caution if wanted else str
-        more = f" and {len(unused) - 8} more" * (len(unused) > 8)
-        table.note(
-            kind(f"did not use {', '.join(unused[:8])}{more}. To use one, add --column NAME=SENSOR")
-        )
+                found["state"] = [Column(index, sensor, None, prior=SENSOR)]
+    columns = choosing.log_columns(table, found, chosen, probe)
+    choosing.note_choices(table, columns, found, str)
+    return {field: column.header for field, column in columns.items()}
 
 
 def _reading_times(clocks: list[Array]) -> Array:
@@ -301,23 +243,48 @@ def _hourly_means(time_s: Array) -> Array:
     return np.r_[pairs, False] | np.r_[False, pairs]
 
 
-def pivoted(table: Table, options: ReadOptions) -> Table:
-    """The history as a table with a column per sensor."""
-    reader = _Reader(table, options)
-    for chunk in table.chunks:
-        reader.add(chunk)
-    series, sensors = reader.series(), list(reader.sensors)
-    chosen = _choose(table, series, sensors, options)
-    _note_choices(table, chosen, sensors)
+def in_long_form(table: Table, file: str, options: ReadOptions) -> Table:
+    """A table with a column for each sensor, as one with a row for each reading.
+
+    A lone column that is just called "value" is named after its file.
+    """
+    if table.format == LONG_FORM:
+        return table
+    chunks = list(table.chunks)
+    clock = choosing.time_column(table, options, candidates(table.headers, options), chunks[0])
+    assert clock is not None
+    names = {i: h for i, h in enumerate(table.headers) if i != clock.index}
+    names = {i: file if h.casefold() in _VALUES else h for i, h in names.items()}
+    rows = (
+        Chunk(own.lines, [[name] * len(own.lines), own.columns[index], own.columns[clock.index]])
+        for own in chunks
+        for index, name in names.items()
+    )
+    return replace(table, headers=["sensor", "value", "time"], chunks=rows)
+
+
+def pivoted(tables: Sequence[Table], options: ReadOptions) -> Table:
+    """The sensors of one or more histories, as a table with a column for each that is used."""
+    series: dict[str, _Series] = {}
+    sensors: dict[str, None] = {}
+    for own in tables:
+        reader = _Reader(own, options)
+        for chunk in own.chunks:
+            reader.add(chunk)
+        sensors |= reader.sensors
+        for sensor, part in reader.series().items():
+            series[sensor] = _merged(series[sensor], part) if sensor in series else part
+    table = replace(tables[0], headers=list(series or sensors), format=FORMAT)
+    if not series:
+        raise choosing.missing_columns(table, {}, {"time_s": Column(-1, "", None)}, None)
+    chosen = _choose(table, series, options)
     flows = sources.current_columns(chosen)
     needed = [*sources.voltage_columns(chosen), *flows]
     time_s = _reading_times([series[chosen[field]].time_s for field in needed])
     columns = {"time_s": time_s}
     for field, sensor in chosen.items():
-        own = series[sensor]
         slack_s = 0 if field in needed else _SAME_S / 2
-        rows = np.searchsorted(own.time_s, time_s + slack_s, side="right") - 1
-        columns[field] = np.where(rows >= 0, own.values[rows], "" if field == "state" else np.nan)
+        columns[field] = _held(series[sensor], time_s + slack_s, "" if field == "state" else np.nan)
     # What was held until a sensor went silent still counts up to that moment.
     silent = np.isnan(sum(columns[field] for field in needed))
     lost = np.flatnonzero(silent[1:]) + 1

@@ -102,7 +102,6 @@ def test_each_source_of_a_current_gives_the_charge(tmp_path, source, layout):
     ("columns", "words"),
     [
         ({"battery_voltage": VOLTS, "battery_current": abs(AMPS)}, "never negative"),
-        ({"battery_voltage": VOLTS, "battery_current": -AMPS}, "--current-sign discharge"),
         ({"battery_voltage": VOLTS, "battery_charge_current": AMPS.clip(0)}, "only one direction"),
         ({"battery_soc": SOC, **SOURCES["coarse energy"]}, "SOC alone cannot measure"),
         ({"battery_voltage": VOLTS * 1000, "battery_current": AMPS}, "--unit voltage_v=mV"),
@@ -159,7 +158,7 @@ def test_cells_add_up_to_the_pack_and_survive_an_empty_one(tmp_path, layout):
 
 
 def test_unused_columns_are_named(tmp_path):
-    columns = {"voltage": VOLTS, "current": AMPS, "SOCdisplay": SOC, "bcell_maxTemp": SOC / 3}
+    columns = {"voltage": VOLTS, "current": AMPS, "SOCdisplay": 100 - SOC, "bcell_maxTemp": SOC / 3}
     warnings = read(tmp_path, wide(columns))[1]
     assert "did not use 'SOCdisplay'" in warnings and "did not use 'bcell_maxTemp'" in warnings
 
@@ -181,11 +180,23 @@ def test_an_inverters_sensors_are_told_from_its_batterys(tmp_path):
     assert read(tmp_path, wide(columns))[0].temperature_c is None
 
 
-def test_sensors_in_another_language_are_suggested(tmp_path):
+def test_sensors_in_another_language_are_read_where_their_values_fit(tmp_path):
+    sensors = {"netz_spannung": 4 * VOLTS, "akku_spannung": VOLTS}
+    warnings = read(tmp_path, long({**sensors, "akku_strom": AMPS}))[1]
+    assert "akku_spannung as voltage_v, sensor.akku_strom as current_a" in warnings
     with pytest.raises(UnclearError, match="voltage_v=sensor.akku_spannung --column current_a="):
-        read(
-            tmp_path, long({"netz_spannung": 4 * VOLTS, "akku_spannung": VOLTS, "akku_strom": AMPS})
-        )
+        read(tmp_path, long({**sensors, "akku_strom": [2] * 864}))
+
+
+@pytest.mark.parametrize("layout", [wide, long])
+def test_a_current_that_the_voltage_falls_with_is_turned_round_unless_its_sign_is_given(
+    tmp_path, layout
+):
+    text = layout({"battery_voltage": VOLTS, "battery_current": -AMPS})
+    samples, warnings = read(tmp_path, text)
+    assert samples.current_a[0] == AMPS[0] and "--current-sign discharge" in warnings
+    samples, warnings = read(tmp_path, text, current_sign="charge")
+    assert samples.current_a[0] == -AMPS[0] and "looks reversed" in warnings
 
 
 def test_the_cells_go_with_the_chosen_one_of_two_readings_in_a_row(tmp_path):
@@ -248,9 +259,10 @@ def test_charges_that_end_at_constant_voltage_have_the_right_sign(tmp_path):
     charge = [*zip(np.linspace(3.1, 3.6, 40), [100] * 40, strict=True), (3.64, 70), (3.65, 25)]
     rows = [(43200 * n + 30 * k, *row) for n in range(5) for k, row in enumerate(charge)]
     header = "time_s,voltage_v,current_a\n"
-    assert read(tmp_path, header + "\n".join(f"{t},{v},{a}" for t, v, a in rows))[1] == ""
-    with pytest.raises(UnclearError, match="reversed"):  # a discharge, logged as positive
-        read(tmp_path, header + "\n".join(f"{t},{6.7 - v},100" for t, v, _ in rows))
+    samples, warnings = read(tmp_path, header + "\n".join(f"{t},{v},{a}" for t, v, a in rows))
+    assert samples.current_a.min() == 25 and warnings.startswith("96% of its time was taken for")
+    discharges = header + "\n".join(f"{t},{6.7 - v},100" for t, v, _ in rows)  # logged as positive
+    assert read(tmp_path, discharges)[0].current_a.max() == -100
 
 
 def leafspy_day(day, extra=""):
@@ -286,7 +298,7 @@ def test_all_that_is_unclear_is_asked_at_once(cli, tmp_path):
         lines = ["time,Spannung,Strom", *(",".join(map(str, row)) for row in rows)]
         archive.writestr("data/car.csv", "\n".join(lines))
     refusal = cli("cycles", "car.zip")
-    refusal.refused("car.zip: 4 things are unclear")
+    refusal.refused("car.zip: 2 things are unclear")
     words = shlex.split(refusal.err.partition("likeliest reading is:")[2].splitlines()[0])
     rows = cli("cycles", "car.zip", *words, "--json").rows
     assert rows[0]["discharge_ah"] == pytest.approx(60 * 70 / 300, rel=0.02)

@@ -211,7 +211,7 @@ def test_any_damage_gives_cycles_or_our_own_error(tmp_path_factory, noise, posit
         (b"\x89PNG\r\x00\x1a\x00\x00\x00\rIHDR", ["binary"]),
         (gzip.compress(text(LOG).encode())[:900], ["cut short"]),
         (
-            text([LOG[0], *([t, v, f"{-float(i)}"] for t, v, i in LOG[1:])]),
+            "time,voltage,current\n0,3.7,0\n1,3.6,2\n2,3.7,0\n3,3.6,2\n",  # too few steps to tell
             ["--current-sign discharge"],
         ),
     ],

@@ -1,0 +1,158 @@
+"""How well columns of numbers behave like a battery's: the physics behind each choice.
+
+A battery's voltage follows ΔV = R·ΔI + k·I·Δt, its power is V·I, and its counters follow ∫I dt.
+The thresholds here are our own judgement, tried on the logs of `benchmarks/columns.py`.
+"""
+
+import math
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from edge_rul.arrays import Array
+from edge_rul.current_check import CurrentCheck, Finding, Tally
+from edge_rul.samples import Samples
+
+NO_READING = 65535
+_GAP_STEPS = 20  # an interval this many times the usual one may hide a whole charge
+_SLICE_ROWS, _ENOUGH_VOTES = 50_000, 300
+_LAGS = (1, 4)  # in rows: a logger's voltage may come a little after its current
+_FEWEST_STEPS = 8  # for a correlation to count as more than one or two steps of the current
+_CLEAR_CORRELATION, _BEST_FIT = 0.3, 0.98
+_FIT_WEIGHT, _VOTES_WEIGHT = 4.0, 3.0  # on the scale of the headers' priors
+_RESTING = 0.02  # of the peak current
+_MOST_RUNS, _CLEAR_DRIFT, _NEGLIGIBLE_CHARGE = 5000, 0.005, 0.02
+_COUNTER_BLOCKS, _COUNTER_SPREAD = 20, 0.15
+
+
+def is_unbroken(time_s: Array) -> Array:
+    """For each interval, whether it is no gap in the log."""
+    steps_s = np.diff(time_s)
+    return (steps_s >= 0) & (steps_s <= _longest_step_s(steps_s))
+
+
+def _longest_step_s(steps_s: Array) -> float:
+    return float(_GAP_STEPS * np.quantile(np.r_[steps_s[:: len(steps_s) // 20_000 + 1], 0], 0.9))
+
+
+def _step_correlation(log: Samples, lag: int) -> tuple[float, float]:
+    """Of ΔV with ΔI, less what the charge explains; and how many steps that rests on."""
+    unbroken = is_unbroken(log.time_s)
+    moved = np.r_[0, np.cumsum(log.current_a[1:] * np.diff(log.time_s) * unbroken)]
+    gaps = np.r_[0, np.cumsum(~unbroken)]
+    step_v, step_a, charge = (
+        (own[lag:] - own[:-lag])[gaps[lag:] == gaps[:-lag]].astype(float)
+        for own in (log.voltage_v, log.current_a, moved)
+    )
+    if size := charge @ charge:
+        step_v, step_a = (own - charge * (own @ charge) / size for own in (step_v, step_a))
+    squares = step_a**2
+    if not (norm := math.sqrt(squares.sum() * (step_v @ step_v))):
+        return 0.0, 0.0
+    return float(step_v @ step_a / norm), float(squares.sum() ** 2 / (squares @ squares))
+
+
+class Evidence(NamedTuple):
+    """Whether a log's voltage follows its current."""
+
+    voltage: Tally  # the votes of the estimator's own check
+    large_steps: Tally  # those of them that come from steps of the current
+    soc: Tally
+    finding: Finding | None
+    correlation: float  # of the voltage's steps with the current's
+    steps: float  # the effective number of those
+
+    @property
+    def sign(self) -> int:
+        """1 if the voltage rises with the current, -1 if it falls, and 0 if that is unclear."""
+        if self.voltage.agrees is not None:
+            return 1 if self.voltage.agrees else -1
+        if self.steps >= _FEWEST_STEPS and abs(self.correlation) > _CLEAR_CORRELATION:
+            return 1 if self.correlation > 0 else -1
+        return 0
+
+    @property
+    def score(self) -> float:
+        """0 for unrelated columns, and up to 19 for a battery's, under either sign."""
+        fit = min(self.correlation**2, _BEST_FIT) * self.steps / (self.steps + 0.1)
+        majority = abs(self.voltage.agreeing - self.voltage.contrary) / (self.voltage.votes + 2)
+        return -_FIT_WEIGHT * math.log1p(-fit) + _VOTES_WEIGHT * majority
+
+
+def evidence_of(log: Samples) -> Evidence:
+    """From as much of the log as it takes to be sure. Its rows must all be read."""
+    check = CurrentCheck(max_gap_s=_longest_step_s(np.diff(log.time_s)), kept_votes=len(log) + 1)
+    for start in range(0, len(log), _SLICE_ROWS):
+        check.feed(part := log[start : start + _SLICE_ROWS])
+        if check.witnesses["the voltage"].votes > _ENOUGH_VOTES and part.current_a.min() < 0:
+            break
+    finding, witnesses = check.finish(), check.witnesses
+    fits = (_step_correlation(log[:_SLICE_ROWS], lag) for lag in _LAGS)
+    fit = max(fits, key=lambda own: abs(own[0]))
+    return Evidence(witnesses["the voltage"], check.steps, witnesses["the SOC"], finding, *fit)
+
+
+def signed_by_voltage(log: Samples) -> Array | None:
+    """A tester's current with no sign, signed where it both charges and discharges between rests.
+
+    Each run's direction shows three times: as it starts, while it lasts and as it ends. None unless
+    these agree in all runs that matter.
+    """
+    voltage_v, current_a, unbroken = log.voltage_v, log.current_a, is_unbroken(log.time_s)
+    is_loaded = current_a > _RESTING * np.quantile(current_a, 0.99)
+    edges = np.flatnonzero((is_loaded[1:] != is_loaded[:-1]) | ~unbroken) + 1
+    if not 0 < len(edges) < _MOST_RUNS:
+        return None
+    signed_a, unsure_a = current_a.copy(), 0.0
+    for start, end in pairwise([0, *edges.tolist(), len(log)]):
+        if not is_loaded[start]:
+            continue
+        run_v = voltage_v[start:end]
+        drift_v = run_v[-1] - run_v[0]
+        shown = [drift_v] if abs(drift_v) > _CLEAR_DRIFT * run_v[0] else []
+        shown += [run_v[0] - voltage_v[start - 1]] if start and unbroken[start - 1] else []
+        shown += [run_v[-1] - voltage_v[end]] if end < len(log) and unbroken[end - 1] else []
+        directions = np.sign([own for own in shown if own])
+        # A run that turns round halfway is a charge and a discharge with no rest between them.
+        is_one_way = np.ptp(run_v) < 2 * abs(drift_v) + 10 * _CLEAR_DRIFT * run_v[0]
+        if len(directions) > 1 and abs(directions.sum()) == len(directions) and is_one_way:
+            signed_a[start:end] *= directions[0]
+        else:
+            unsure_a += current_a[start:end].sum()
+    least_a = _NEGLIGIBLE_CHARGE * current_a.sum()
+    goes_both_ways = abs(signed_a.sum()) < current_a.sum() - 2 * least_a
+    return signed_a if goes_both_ways and unsure_a < least_a else None
+
+
+def proportion(one: Array, other: Array, spread: float) -> float | None:
+    """The ratio of two columns' sizes, if it is the same in most rows where they are large."""
+    one, other = np.abs(one), np.abs(other)
+    if not (one.any() and other.any()):
+        return None
+    rows = (one >= np.quantile(one[one > 0], 0.75) / 2) | (
+        other >= np.quantile(other[other > 0], 0.75) / 2
+    )
+    ratios = one[rows] / np.maximum(other[rows], 1e-30)
+    ratio = float(np.median(ratios))
+    return ratio if ratio and np.mean(np.abs(ratios / ratio - 1) < spread) > 0.6 else None
+
+
+def is_power_of_ten(ratio: float | None, tolerance: float = 0.04) -> bool:
+    return bool(ratio and abs(ratio / 10 ** round(math.log10(ratio)) - 1) < tolerance)
+
+
+def counter_ratio(log: Samples, counter: Array) -> float | None:
+    """A column's rise over the charge in Ah, if it counts this current, one way or both."""
+    unbroken, moves = is_unbroken(log.time_s), np.diff(counter)
+    steps_ah = (log.current_a[1:] + log.current_a[:-1]) / 7200 * np.diff(log.time_s)
+    is_restart = np.abs(counter[1:]) < np.abs(counter[:-1]) / 100
+    rows = unbroken & ~is_restart & ~np.isnan(moves)
+    if np.count_nonzero(moves[rows]) < _COUNTER_BLOCKS:
+        return None
+    starts = np.linspace(0, rows.sum(), _COUNTER_BLOCKS, endpoint=False).astype(int)
+    counted = np.add.reduceat(moves[rows], starts)
+    for flow_ah in (steps_ah, np.abs(steps_ah), steps_ah.clip(min=0), steps_ah.clip(max=0)):
+        if ratio := proportion(counted, np.add.reduceat(flow_ah[rows], starts), _COUNTER_SPREAD):
+            return ratio
+    return None

@@ -1,0 +1,393 @@
+"""The choice among a log's possible readings: which columns hold its voltage and its current.
+
+Each pair of candidates gets the prior of its headers, and the evidence of its values. A clear
+winner is read. A close call is refused, and so is a winner that neither names nor values support.
+"""
+
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from edge_rul.arrays import Array
+from edge_rul.files import evidence, sources
+from edge_rul.files.columns import (
+    GIVEN,
+    HINTED,
+    NAMELESS,
+    SENSOR,
+    Column,
+    is_batterys_temperature,
+    likeliest,
+)
+from edge_rul.files.refusals import UnclearError
+from edge_rul.files.table import Table
+from edge_rul.history import carried_forward
+from edge_rul.samples import Samples
+
+Found = dict[str, list[Column]]
+# Scores are on the scale of the priors in `columns.py`.
+_MARGIN = 2.0
+_CONVINCING = 5.0  # more evidence than this does not count against a better name
+_NEEDED = {HINTED: 2.0, NAMELESS: 3.0}  # the evidence that a column with such a prior must have
+_CONFIRMED = 3.0  # for a current that a counter or a power agrees with, to a power of ten
+_IDLE, _LESS_DIRECT = 6.0, 0.2
+_ALSO_A_BATTERY = 0.6  # of the winner's evidence: an equally named rival is a second pack
+_FEWEST_STEPS = 2
+_MOST_CANDIDATES = 16  # of each field
+_LOWEST_OF_HIGHEST_V = 0.45
+_CELL_RANGES = {1.0: (2.0, 4.5), 1e-3: (2000.0, 4500.0)}  # by the unit's scale to volts
+
+
+@dataclass
+class Probe:
+    """The first rows of a log, for trying its columns on. They are parsed only when asked for."""
+
+    parse: Callable[[Column], Array]
+    clock: Callable[[], Array]
+    _parsed: dict[int, Array] = field(default_factory=dict)
+
+    @cached_property
+    def _order(self) -> tuple[Array, Array]:
+        time_s = self.clock()
+        rows = np.flatnonzero(~np.isnan(time_s))
+        if np.sum(np.diff(time_s[rows]) < 0) > len(rows) / 5:
+            rows = rows[np.argsort(time_s[rows], kind="stable")]
+        return rows, time_s[rows]
+
+    def __getitem__(self, column: Column) -> Array:
+        """In time order, each value held until the next."""
+        if column.index not in self._parsed:
+            values = self.parse(column)[self._order[0]]
+            values[values == evidence.NO_READING] = np.nan
+            self._parsed[column.index] = carried_forward(values)
+        return self._parsed[column.index]
+
+    def known(self, column: Column) -> Array:
+        return self[column][~np.isnan(self[column])]
+
+    def log(self, voltage_v: Array, current_a: Array) -> tuple[Samples, Array]:
+        """With the rows that it is of."""
+        rows = (voltage_v > 0) & ~np.isnan(current_a)
+        return Samples(self._order[1][rows], voltage_v[rows], current_a[rows]), rows
+
+
+@dataclass
+class _Reading:
+    """One voltage, and one source of the current."""
+
+    voltage: Column
+    flows: dict[str, Column]
+    prior: float  # of the current
+    current_a: Array  # in the unit of its column
+    fit: evidence.Evidence | None = None
+    score: float = 0.0
+    counter: Column | None = None
+
+    @property
+    def columns(self) -> dict[str, Column]:
+        return {"voltage_v": self.voltage, **self.flows}
+
+    @property
+    def total(self) -> float:
+        return self.voltage.prior + self.prior + min(self.score, _CONVINCING)
+
+    @property
+    def is_supported(self) -> bool:
+        weakest = min(self.columns.values(), key=lambda column: column.prior)
+        if weakest.is_named:
+            return True
+        if weakest.prior >= HINTED:
+            return self.score >= _NEEDED[HINTED]
+        # Under a steady current, a temperature or a counter drifts just as a voltage does.
+        fit = self.fit
+        has_steps = fit is not None and fit.sign != 0 and fit.large_steps.votes >= _FEWEST_STEPS
+        return has_steps and fit is not None and fit.score >= _NEEDED[NAMELESS]
+
+
+def _worth_trying(columns: list[Column], probe: Probe, lowest_prior: float) -> list[Column]:
+    """Columns with no name are tried only where none with a name reads anything."""
+    if columns and columns[0].prior == GIVEN:
+        return likeliest(columns)
+    alive = [c for c in columns if c.prior >= lowest_prior and len(probe.known(c))]
+    if any(column.is_named and probe.known(column).any() for column in alive):
+        return [column for column in alive if column.prior > NAMELESS]
+    return alive
+
+
+def _voltages(found: Found, probe: Probe, lowest_prior: float) -> list[Column]:
+    """Those that stay within a battery's range. One of a cell gives way to that of its pack."""
+    possible = []
+    for column in _worth_trying(found.get("voltage_v", []), probe, lowest_prior):
+        values = probe.known(column)
+        if column.is_guess and np.mean(values > 0) > 0.5:
+            low, high = np.quantile(values[values > 0], [0.02, 0.98])
+            if low > _LOWEST_OF_HIGHEST_V * high and (column.is_named or high > low):
+                possible.append(column)
+        elif not column.is_guess and (values.any() or column.prior == GIVEN):
+            possible.append(column)
+    packs = [c for c in possible if not c.is_named and _cell_scale(probe, c) is None]
+    packs = packs[:_MOST_CANDIDATES]
+    return [
+        column
+        for column in possible
+        if column.is_named or not any(_is_cell_of(probe, column, pack) for pack in packs)
+    ][:_MOST_CANDIDATES]
+
+
+def _cell_scale(probe: Probe, column: Column) -> float | None:
+    typical = np.median(values) if len(values := probe.known(column)) else 0
+    return next((own for own, (low, high) in _CELL_RANGES.items() if low < typical < high), None)
+
+
+def _is_cell_of(probe: Probe, cell: Column, pack: Column) -> bool:
+    rows = (probe[cell] > 0) & (probe[pack] > 0)
+    if _cell_scale(probe, cell) is None or cell == pack or not rows.any():
+        return False
+    cell_v, pack_v = probe[cell][rows], probe[pack][rows]
+    follows = bool(np.ptp(cell_v)) and np.std(pack_v / cell_v * cell_v.mean()) < pack_v.std() / 2
+    return bool(follows and np.median(pack_v / cell_v) > 1.5)
+
+
+def _flows(found: Found, probe: Probe, lowest_prior: float) -> Iterator[dict[str, Column]]:
+    """Each set of columns that could give the current."""
+    given = sources.current_source([n for n, own in found.items() if own[0].prior == GIVEN])
+    for source, names in sources.CURRENT_SOURCES.items():
+        if given not in (None, source, "charge_ah") or source in sources.COUNTERS:
+            continue
+        tried = [_worth_trying(found.get(name, []), probe, lowest_prior) for name in names]
+        if len(names) == 2:
+            for one in tried[0] if tried[1] else ():
+                yield dict(zip(names, (one, _beside(likeliest(tried[1]), one)), strict=True))
+            continue
+        if source == "current_a" and "discharge_current_a" not in found and not given:
+            tried[0] += _worth_trying(found.get("charge_current_a", []), probe, lowest_prior)
+        could_flow = [c for c in tried[0] if c.prior > NAMELESS or _could_flow(probe.known(c))]
+        yield from ({source: column} for column in could_flow[:_MOST_CANDIDATES])
+
+
+def _could_flow(values: Array) -> bool:
+    """A current eases or turns round at some time, unlike a voltage, and it does not just grow."""
+    sizes, steps = np.abs(values), np.diff(values)
+    eases = values.min() * values.max() <= 0 or sizes.min() < _LOWEST_OF_HIGHEST_V * sizes.max()
+    return bool(eases and steps.min(initial=0) < 0 < steps.max(initial=0))
+
+
+def _scored(found: Found, probe: Probe, voltage: Column, flows: dict[str, Column]) -> _Reading:
+    source, first = next(iter(flows.items()))
+    voltage_v, current_a = probe[voltage], sources.net([probe[own] for own in flows.values()])
+    if source.endswith("_w"):
+        current_a = current_a / np.where(voltage_v > 0, voltage_v, np.nan)
+    prior = min(column.prior for column in flows.values())
+    if order := list(sources.CURRENT_SOURCES).index(source):
+        prior = min(prior, SENSOR + 1) - _LESS_DIRECT * order
+    prior -= _IDLE * (not np.nan_to_num(current_a).any())
+    prior += _LESS_DIRECT / 2 * _is_beside(first, voltage, found["voltage_v"])
+    reading = _Reading(voltage, flows, prior, np.nan_to_num(current_a))
+    log, rows = probe.log(voltage_v, current_a)
+    if len(log) < 10:
+        return reading
+    reading.fit = evidence.evidence_of(log)
+    if log.current_a.min() >= 0 and (signed_a := evidence.signed_by_voltage(log)) is not None:
+        signed = evidence.evidence_of(replace(log, current_a=signed_a))
+        reading.fit = max(reading.fit, signed, key=lambda fit: fit.score)
+    reading.score = reading.fit.score
+    counters = [c for c in found.get("capacity_ah", []) if c.is_guess and c.prior >= NAMELESS]
+    for counter in counters[: 2 * _MOST_CANDIDATES] if reading.fit.sign else ():
+        ratio = (
+            None
+            if counter.index == first.index
+            else evidence.counter_ratio(log, probe[counter][rows])
+        )
+        if evidence.is_power_of_ten(ratio):
+            reading.counter, reading.score = counter, reading.score + _CONFIRMED
+            break
+    return reading
+
+
+def _shared_letters(one: Column, other: Column) -> int:
+    return len(os.path.commonprefix([one.header, other.header]))
+
+
+def _is_beside(column: Column, voltage: Column, voltages: list[Column]) -> bool:
+    """Whether its name is more like this voltage's than like any other's, as of one device."""
+    return _shared_letters(column, voltage) >= max(_shared_letters(column, v) for v in voltages)
+
+
+def _beside(columns: list[Column], other: Column) -> Column:
+    return max(columns, key=lambda column: _shared_letters(column, other))
+
+
+def _is_power_of(power: _Reading, current: _Reading, probe: Probe) -> bool:
+    """Whether one reading takes for its current what is the other's power."""
+    if power.voltage != current.voltage or power is current or "current_a" not in current.flows:
+        return False
+    if "current_a" in power.flows and power.flows["current_a"].prior > NAMELESS:
+        return False
+    watts = np.nan_to_num(probe[power.voltage]) if "current_a" in power.flows else 1.0
+    ratio = evidence.proportion(power.current_a, current.current_a * watts, 0.1)
+    return evidence.is_power_of_ten(ratio and ratio ** (1 / 3), 0.015)
+
+
+def _is_close(best: _Reading, rival: _Reading, probe: Probe) -> bool:
+    voltages = (np.nan_to_num(probe[own.voltage]) for own in (best, rival))
+    same_v = evidence.proportion(*voltages, spread=0.002)
+    same_a = evidence.proportion(best.current_a, rival.current_a, 0.05)
+    if same_v and same_a and abs(same_v - 1) < 0.002 and abs(same_a - 1) < 0.02:
+        return False  # either gives the same log
+    lead = best.voltage.prior + best.prior - rival.voltage.prior - rival.prior
+    if abs(lead) < 0.01:
+        is_named = min(rival.voltage.prior, rival.prior) > HINTED
+        least = _ALSO_A_BATTERY * best.score if is_named else best.score
+        return rival.score > min(least, best.score - _MARGIN)
+    return best.total - rival.total < _MARGIN and (
+        lead < 0 or min(rival.score, _CONVINCING) > min(best.score, _CONVINCING) + 1
+    )
+
+
+def _ranked(found: Found, probe: Probe, lowest_prior: float) -> list[_Reading]:
+    flows = list(_flows(found, probe, lowest_prior))
+    readings = [
+        _scored(found, probe, voltage, own)
+        for voltage in _voltages(found, probe, lowest_prior)
+        for own in flows
+        if all(column.index != voltage.index for column in own.values())
+    ]
+    for reading in readings:  # some boards call their one signed current the "charge current"
+        is_one_sided = reading.flows.get("current_a") in found.get("charge_current_a", [])
+        if (
+            is_one_sided
+            and reading.current_a.min() >= 0
+            and not (reading.fit and reading.fit.sign < 0)
+        ):
+            reading.prior = -np.inf
+    readings = sorted(
+        (own for own in readings if own.prior > -np.inf), key=lambda own: (-own.total, -own.score)
+    )[:_MOST_CANDIDATES]
+    for power in list(readings):
+        if current := next((own for own in readings if _is_power_of(power, own, probe)), None):
+            current.score = max(current.score, power.score) + _CONFIRMED
+            readings = [own for own in readings if own is not power]
+    readings.sort(key=lambda own: (not own.is_supported, -own.total, -own.score))
+    return readings if readings and readings[0].is_supported else []
+
+
+def option_for(name: str, column: Column, headers: list[str]) -> tuple[str, str]:
+    is_unique = column.header and headers.count(column.header) == 1
+    return "--column", f"{name}={column.header if is_unique else f'#{column.index + 1}'}"
+
+
+def close_call(file: str, name: str, columns: list[Column], headers: list[str]) -> UnclearError:
+    return UnclearError(
+        f"{file}: {' and '.join(repr(c.header) for c in columns[:4])} could each be {name}. "
+        f"Choose with --column {name}=HEADER, or by its place, as in "
+        f"--column '{name}=#{columns[0].index + 1}'.",
+        *option_for(name, columns[0], headers),
+    )
+
+
+def _is_settled_by_names(found: Found) -> bool:
+    """Whether there is one voltage and one current, so that no value need be read twice."""
+    rivals = [c for name in ("current_a", "charge_current_a") for c in found.get(name, ())]
+    currents = [c for c in rivals if c.prior > NAMELESS]
+    voltages = [c for c in found.get("voltage_v", ()) if c.prior > NAMELESS]
+    has_counter = any(c.is_guess and c.prior > NAMELESS for c in found.get("capacity_ah", ()))
+    is_plain = "current_a" in found and not any(c.is_guess for c in (*currents, *voltages))
+    return is_plain and len(currents) == len(voltages) == 1 and not has_counter
+
+
+def suggestion(found: Found, probe: Probe) -> dict[str, Column]:
+    """The best reading of all columns, whatever their headers say. It is never taken unasked."""
+    return next((own.columns for own in _ranked(found, probe, -np.inf)), {})
+
+
+def voltage_and_current(
+    file: str, headers: list[str], found: Found, probe: Probe
+) -> dict[str, Column]:
+    """The columns that give them, as far as there are any, and a counter that agrees with them.
+
+    Raises:
+        UnclearError: Two readings that differ are about equally likely.
+    """
+    if _is_settled_by_names(found):
+        return {name: found[name][0] for name in ("voltage_v", "current_a")}
+    if not (readings := _ranked(found, probe, NAMELESS)):
+        return _by_names_alone(file, headers, found, probe)
+    best, *rivals = readings
+    for rival in (own for own in rivals if _is_close(best, own, probe)):
+        name, column = next(
+            pair for pair in best.columns.items() if pair not in rival.columns.items()
+        )
+        other = rival.columns.get(name) or next(iter(rival.flows.values()))
+        raise close_call(file, name, [column, other], headers)
+    chosen = best.columns | ({"capacity_ah": best.counter} if best.counter else {})
+    if best.voltage.prior == NAMELESS or (best.voltage.prior == GIVEN and "cell_1_v" not in found):
+        chosen |= _nameless_cells(found, probe, best.voltage)
+    return chosen
+
+
+def _by_names_alone(file: str, headers: list[str], found: Found, probe: Probe) -> dict[str, Column]:
+    """Where there is no pair to try: the log has only cells' voltages, counters, or no values."""
+    named = {
+        n: own
+        for n, columns in found.items()
+        if (own := likeliest([c for c in columns if c.is_named]))
+    }
+    if "voltage_v" in named and named["voltage_v"][0].is_guess:
+        if not (voltages := [c for c in _voltages(found, probe, NAMELESS) if c.is_named]):
+            del named["voltage_v"]
+        named |= {"voltage_v": likeliest(voltages)} if voltages else {}
+    names = [*sources.voltage_columns(named)[:1], *sources.current_columns(named)]
+    for name in names:
+        if len(named[name]) > 1 and not name.startswith("cell_"):
+            raise close_call(file, name, named[name], headers)
+    return {name: named[name][0] for name in names if not name.startswith("cell_")}
+
+
+def _nameless_cells(found: Found, probe: Probe, pack: Column) -> dict[str, Column]:
+    """Columns with no name that add up to the pack's voltage, in any unit."""
+    nameless = [c for c in found["voltage_v"] if c.prior == NAMELESS]
+    cells = [column for column in nameless if _is_cell_of(probe, column, pack)]
+    sum_v = np.nan_to_num(np.sum([probe[column] for column in cells], axis=0))
+    ratio = evidence.proportion(np.nan_to_num(probe[pack]), sum_v, 0.01) if len(cells) > 1 else None
+    if not evidence.is_power_of_ten(ratio, 0.01):
+        return {}
+    return {f"cell_{number}_v": column for number, column in enumerate(cells, 1)}
+
+
+def _is_soc(probe: Probe, column: Column, voltage: Column) -> bool:
+    """For a header that only hints at it: a percentage that is high where the voltage is."""
+    rows = (probe[voltage] > 0) & (probe[column] >= 0) & (probe[column] <= 105)
+    soc, voltage_v = probe[column][rows], probe[voltage][rows]
+    is_varied = rows.mean() > 0.5 and np.ptp(soc) > 0 and np.ptp(voltage_v) > 0
+    return bool(is_varied and np.corrcoef(soc, voltage_v)[0, 1] > 0.4)
+
+
+def with_the_rest(
+    table: Table, chosen: dict[str, Column], names: list[str], found: Found, probe: Probe
+) -> dict[str, Column]:
+    """Adds a column for each of `names` that has one."""
+    current = chosen[sources.current_columns(chosen)[0]]
+    voltage = chosen.get("voltage_v") or found[sources.series_cells(found)[0]][0]
+    # Where a row holds two readings side by side, the cells go with the chosen current.
+    reading = table.headers[: current.index].count(current.header)
+    columns, taken = dict(chosen), {column.index for column in chosen.values()}
+
+    def fits(name: str, column: Column) -> bool:
+        if not column.is_guess or name == "state" or name.startswith("cell_"):
+            return column.is_named
+        if name == "temperature_c" and not is_batterys_temperature(column.header, voltage.header):
+            return False
+        if column.is_named:
+            return len(probe.known(column)) > 0
+        return name == "soc" and column.prior >= HINTED and _is_soc(probe, column, voltage)
+
+    for name in (name for name in names if name not in chosen):
+        if own := likeliest(
+            [c for c in found.get(name, ()) if c.index not in taken and fits(name, c)]
+        ):
+            twins = [c for c in own if c.header == _beside(own, voltage).header]
+            columns[name] = twins[min(reading, len(twins) - 1)]
+    return columns
