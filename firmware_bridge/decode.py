@@ -8,6 +8,7 @@ from typing import Any
 from urllib.parse import quote, urlencode
 
 from firmware_bridge.errors import BridgeError
+from firmware_bridge.health_message import HealthMessage
 from firmware_bridge.message import DaysMessage, EstimateMessage, MessageDecoder
 from firmware_bridge.protocols import CanFrame, Codec, Link, codec_class, protocol_names
 from firmware_bridge.reading import Reading, is_plausible
@@ -16,6 +17,7 @@ from firmware_bridge.url import Url
 _log = logging.getLogger(__name__)
 
 ESTIMATE_PROTOCOL = "estimate"
+_FURTHER_MESSAGES: dict[str, Any] = {"days": DaysMessage, "health": HealthMessage}
 _IDENTITY = ("pack_id", "slot")
 
 
@@ -73,9 +75,9 @@ def decode_text(protocol: str, words: Sequence[str], **options: str) -> list[dic
     if protocol == ESTIMATE_PROTOCOL:
         messages = [EstimateMessage.from_payload(frame.data) for frame in frames]
         found = [asdict(m) for m in messages or MessageDecoder().feed(_bytes(text))]
-    elif protocol == "days":
-        days = [DaysMessage.from_payload(frame.data) for frame in frames]
-        found = [asdict(message) for message in days or DaysMessage.all_in(_bytes(text))]
+    elif kind := _FURTHER_MESSAGES.get(protocol):
+        further = [kind.from_payload(frame.data) for frame in frames]
+        found = [asdict(message) for message in further or kind.all_in(_bytes(text))]
     else:
         if not frames and protocol in set(_names("can")) - set(_names("serial")):
             raise BridgeError(f"{protocol} is a CAN protocol. Write each frame as ID#DATA.")

@@ -39,7 +39,7 @@ class Status(str, Enum):
 _STATUSES = tuple(Status)
 
 
-def _checksum(body: bytes) -> int:
+def checksum(body: bytes) -> int:
     return crc8(body, 0x1D, 0xFF) ^ 0xFF  # SAE J1850
 
 
@@ -49,7 +49,7 @@ def _field(life: float | None, rounding: float, none: int = _NO_CYCLES) -> int:
     return int(min(max(life + rounding, 0), none - 1))
 
 
-def _framed(header: bytes, payload: bytes) -> bytes:
+def framed(header: bytes, payload: bytes) -> bytes:
     return header + payload + crc16(header + payload).to_bytes(2, "big")
 
 
@@ -80,16 +80,16 @@ class EstimateMessage:
             | self.counter % COUNTER_PERIOD << 52
         )
         body = bits.to_bytes(7, "little")
-        return body + bytes([_checksum(body)])
+        return body + bytes([checksum(body)])
 
     def to_serial(self) -> bytes:
         """The payload with its serial header and CRC."""
-        return _framed(_SERIAL_HEADER, self.to_payload())
+        return framed(_SERIAL_HEADER, self.to_payload())
 
     @classmethod
     def from_payload(cls, payload: bytes) -> "EstimateMessage":
         """Raises BridgeError on a wrong size, checksum or status."""
-        if len(payload) != 8 or _checksum(payload[:7]) != payload[7]:
+        if len(payload) != 8 or checksum(payload[:7]) != payload[7]:
             raise BridgeError(f"{payload.hex()} is no estimate: wrong size or checksum.")
         bits = int.from_bytes(payload[:7], "little")
         if (status := bits >> 47 & 7) >= len(_STATUSES):
@@ -123,15 +123,15 @@ class DaysMessage:
         body = b"".join(_field(*life, _NO_DAYS).to_bytes(2, "little") for life in lives)
         body += bytes([_STATUSES.index(self.status) | self.counter % COUNTER_PERIOD << 4])
         # Inverted, so that neither message can pass for the other under a wrong id.
-        return body + bytes([_checksum(body) ^ 0xFF])
+        return body + bytes([checksum(body) ^ 0xFF])
 
     def to_serial(self) -> bytes:
-        return _framed(_DAYS_HEADER, self.to_payload())
+        return framed(_DAYS_HEADER, self.to_payload())
 
     @classmethod
     def from_payload(cls, payload: bytes) -> "DaysMessage":
         """Raises BridgeError on a wrong size, checksum or status."""
-        sound = len(payload) == 8 and _checksum(payload[:7]) ^ 0xFF == payload[7]
+        sound = len(payload) == 8 and checksum(payload[:7]) ^ 0xFF == payload[7]
         if not sound or payload[6] & 7 >= len(_STATUSES):
             raise BridgeError(f"{payload.hex()} is no message of days: wrong size or checksum.")
         words = (int.from_bytes(payload[at : at + 2], "little") for at in (0, 2, 4))
@@ -141,10 +141,10 @@ class DaysMessage:
     @classmethod
     def all_in(cls, data: bytes) -> list["DaysMessage"]:
         """Those among serial bytes."""
-        return [cls.from_payload(frame[4:12]) for frame in _scanner(_DAYS_HEADER).feed(data)]
+        return [cls.from_payload(frame[4:12]) for frame in serial_scanner(_DAYS_HEADER).feed(data)]
 
 
-def _scanner(header: bytes) -> FrameScanner:
+def serial_scanner(header: bytes) -> FrameScanner:
     return FrameScanner(header, len(header), lambda _: _SERIAL_SIZE, lambda f: crc16(f) == 0)
 
 
@@ -152,7 +152,7 @@ class MessageDecoder:
     """The receiving end of a serial link."""
 
     def __init__(self) -> None:
-        self._scanner = _scanner(_SERIAL_HEADER)
+        self._scanner = serial_scanner(_SERIAL_HEADER)
 
     def feed(self, data: bytes) -> list[EstimateMessage]:
         messages = []

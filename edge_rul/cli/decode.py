@@ -15,7 +15,7 @@ from edge_rul.cli import options, output
 @click.option(
     "--protocol",
     required=True,
-    help="A protocol of docs/sources/README.md, or estimate or days for our own messages.",
+    help="A protocol of docs/sources/README.md, or our own: estimate, days or health.",
 )
 @click.option("--dbc", type=click.Path(), help="For protocol dbc: the DBC file.")
 @click.option("--map", type=click.Path(), help="For protocol dbc or modbus: its map.")

@@ -42,17 +42,26 @@ bool edge_rul_decode(const uint8_t *data, size_t size, edge_rul_estimate *out)
     return true;
 }
 
+/* The payload, if the window holds a sound frame with that second byte. */
+static const uint8_t *payload(const edge_rul_parser *parser, uint8_t marker)
+{
+    const uint8_t *window = parser->window;
+    bool is_sound = window[0] == 0xE5 && window[1] == marker && window[2] == 0x01 &&
+                    window[3] == 0x08 && crc(window, EDGE_RUL_SERIAL_SIZE, 0x1021u, 0xFFFFu) == 0;
+
+    return is_sound ? window + 4 : NULL;
+}
+
 /* A sliding window has no state to lose, so it is in step again after any noise. */
 bool edge_rul_feed(edge_rul_parser *parser, uint8_t byte, edge_rul_estimate *out)
 {
-    static const uint8_t header[4] = {0xE5, 0x52, 0x01, 0x08};
     uint8_t *window = parser->window;
+    const uint8_t *data;
 
     memmove(window, window + 1, EDGE_RUL_SERIAL_SIZE - 1);
     window[EDGE_RUL_SERIAL_SIZE - 1] = byte;
-    return memcmp(window, header, sizeof header) == 0 &&
-           crc(window, EDGE_RUL_SERIAL_SIZE, 0x1021u, 0xFFFFu) == 0 &&
-           edge_rul_decode(window + sizeof header, 8, out);
+    data = payload(parser, 0x52);
+    return data != NULL && edge_rul_decode(data, 8, out);
 }
 
 bool edge_rul_decode_days(const uint8_t *data, size_t size, edge_rul_days *out)
@@ -71,9 +80,32 @@ bool edge_rul_decode_days(const uint8_t *data, size_t size, edge_rul_days *out)
 
 bool edge_rul_fed_days(const edge_rul_parser *parser, edge_rul_days *out)
 {
-    static const uint8_t header[4] = {0xE5, 0x44, 0x01, 0x08};
+    const uint8_t *data = payload(parser, 0x44);
 
-    return memcmp(parser->window, header, sizeof header) == 0 &&
-           crc(parser->window, EDGE_RUL_SERIAL_SIZE, 0x1021u, 0xFFFFu) == 0 &&
-           edge_rul_decode_days(parser->window + sizeof header, 8, out);
+    return data != NULL && edge_rul_decode_days(data, 8, out);
+}
+
+bool edge_rul_decode_health(const uint8_t *data, size_t size, edge_rul_health *out)
+{
+    uint16_t event;
+
+    if (size != 8 || ((crc(data, 7, 0x1D00u, 0xFF00u) >> 8) ^ 0xFF ^ 0xA5) != data[7]) {
+        return false;
+    }
+    event = field(data, 39, 4);
+    out->capacity_10_mah = field(data, 0, 16) | (uint32_t)field(data, 16, 2) << 16;
+    out->capacity_error_half_percent = (uint8_t)field(data, 18, 5);
+    out->resistance_100_micro_ohm = field(data, 23, 14);
+    out->action = (edge_rul_action)field(data, 37, 2);
+    out->event = event > EDGE_RUL_CELL_FAILURE ? EDGE_RUL_OTHER_EVENT : (edge_rul_event)event;
+    out->cell = field(data, 43, 9);
+    out->counter = (uint8_t)field(data, 52, 4);
+    return true;
+}
+
+bool edge_rul_fed_health(const edge_rul_parser *parser, edge_rul_health *out)
+{
+    const uint8_t *data = payload(parser, 0x48);
+
+    return data != NULL && edge_rul_decode_health(data, 8, out);
 }

@@ -9,13 +9,14 @@ from contextlib import suppress
 from typing import Any, Generic
 
 from firmware_bridge.errors import BridgeError, LinkDownError
+from firmware_bridge.health_message import HealthMessage
 from firmware_bridge.links import Link
 from firmware_bridge.message import DaysMessage, EstimateMessage
 from firmware_bridge.protocols.base import Wire
 
 _log = logging.getLogger(__name__)
 
-Message = EstimateMessage | DaysMessage
+Message = EstimateMessage | DaysMessage | HealthMessage
 _QUEUE_SIZE = 256
 CLOSE_TIMEOUT_S = 2.0
 
@@ -35,11 +36,12 @@ class LinkSink(Sink, Generic[Wire]):
     Args:
         days: Sends the message of days after each estimate.
         wait: A link that is down is no error, and is tried again with each estimate.
+        health: Sends the message of health after each estimate.
     """
 
-    def __init__(self, link: Link[Wire], days: bool, wait: bool) -> None:
+    def __init__(self, link: Link[Wire], days: bool, wait: bool, health: bool = False) -> None:
         self._link: Link[Wire] = link
-        self._days, self._working = days, True
+        self._days, self._health, self._working = days, health, True
         try:
             self._open()
         except BridgeError as error:
@@ -58,9 +60,13 @@ class LinkSink(Sink, Generic[Wire]):
     def _send(self, message: Message) -> None: ...
 
     def publish(self, message: EstimateMessage, details: Mapping[str, Any]) -> None:
-        days = (details.get(f"rul{part}_days") for part in ("", "_low", "_high"))
-        second = DaysMessage(message.status, next(days), next(days), next(days), message.counter)
-        self._enqueue([message, second] if self._days else [message])
+        messages: list[Message] = [message]
+        if self._days:
+            days, low, high = (details.get(f"rul{part}_days") for part in ("", "_low", "_high"))
+            messages.append(DaysMessage(message.status, days, low, high, message.counter))
+        if self._health:
+            messages.append(HealthMessage.of(details, message.counter))
+        self._enqueue(messages)
 
     def _enqueue(self, messages: Sequence[Message] | None) -> None:
         if self._queue.full():

@@ -5,8 +5,9 @@ import time
 from collections import deque
 
 from firmware_bridge.errors import BridgeError, LinkDownError
+from firmware_bridge.health_message import HEALTH_ID_STEP, HealthMessage
 from firmware_bridge.links import CanLink
-from firmware_bridge.message import DAYS_ID_STEP, DEFAULT_CAN_ID, DaysMessage
+from firmware_bridge.message import DAYS_ID_STEP, DEFAULT_CAN_ID, DaysMessage, EstimateMessage
 from firmware_bridge.protocols.base import CanFrame
 from firmware_bridge.sinks.base import LinkSink, Message
 from firmware_bridge.sources.base import Source
@@ -17,6 +18,11 @@ _log = logging.getLogger(__name__)
 _MAX_STANDARD_ID, _MAX_ID = 0x7FF, 0x1FFFFFFF
 _REMEMBERED_FRAMES = 2048  # more than a transmit queue holds
 _BURST_S = 0.3
+# Each one's option, and how far its id lies after an extended and after a standard `id`.
+_FURTHER_MESSAGES: dict[type[Message], tuple[str, int, int]] = {
+    DaysMessage: ("days", DAYS_ID_STEP, 1),
+    HealthMessage: ("health", HEALTH_ID_STEP, 2),
+}
 # Mask, value and owner. Whole blocks, since each maker extends its own set within them.
 _RESERVED = (
     (0x1FFFFFFF, 0x000, "CANopen network management"),
@@ -34,11 +40,17 @@ _RESERVED = (
 
 class CanSink(LinkSink[CanFrame]):
     def __init__(self, url: Url, source: Source | None, wait: bool) -> None:
-        self._id = int(url.take_number("id", DEFAULT_CAN_ID, 0, _MAX_ID))
-        usual_id = self._id + (DAYS_ID_STEP if self._id > _MAX_STANDARD_ID else 1)
-        days = url.take_flag("days", "days_id" in url.options)
-        self._days_id = int(url.take_number("days_id", usual_id, 0, _MAX_ID))
-        self._ids = [self._id, self._days_id] if days else [self._id]
+        first_id = int(url.take_number("id", DEFAULT_CAN_ID, 0, _MAX_ID))
+        self._id_of: dict[type[Message], int] = {EstimateMessage: first_id}
+        self._options = {first_id: "id"}
+        for kind, (name, long_step, short_step) in _FURTHER_MESSAGES.items():
+            is_wanted = url.take_flag(name, f"{name}_id" in url.options)
+            usual_id = first_id + (long_step if first_id > _MAX_STANDARD_ID else short_step)
+            can_id = int(url.take_number(f"{name}_id", usual_id, 0, _MAX_ID))
+            if is_wanted:
+                self._id_of[kind] = can_id
+                self._options.setdefault(can_id, f"{name}_id")
+        self._ids = list(self._id_of.values())
         self._listen_s, self._url = url.take_number("listen_s", 1.5, 0.1, 60), url.text
         self._sent: deque[bytes] = deque(maxlen=_REMEMBERED_FRAMES)
         self._yielded = False
@@ -53,10 +65,15 @@ class CanSink(LinkSink[CanFrame]):
                 owners.append("the pack's own protocol")
             if owners or self._ids.count(can_id) > 1:
                 raise self._taken(can_id, owners[0] if owners else "our other message")
-        super().__init__(CanLink(url, only_ids=self._ids), days, wait)
+            if can_id > _MAX_ID:
+                raise BridgeError(
+                    f"{url.text}: CAN has no id {can_id:#x}. Give ?{self._options[can_id]}=."
+                )
+        days, health = DaysMessage in self._id_of, HealthMessage in self._id_of
+        super().__init__(CanLink(url, only_ids=self._ids), days, wait, health)
 
     def _taken(self, can_id: int, owner: str) -> BridgeError:
-        option = "id" if can_id == self._id else "days_id"
+        option = self._options[can_id]
         return BridgeError(
             f"{self._url}: CAN id {can_id:#x} is used by {owner}. Choose another with ?{option}=."
         )
@@ -101,5 +118,5 @@ class CanSink(LinkSink[CanFrame]):
         if not self._yielded:
             if (payload := message.to_payload()) not in self._sent:
                 self._sent.append(payload)
-            can_id = self._days_id if isinstance(message, DaysMessage) else self._id
+            can_id = self._id_of[type(message)]
             self._link.send(CanFrame(can_id, payload, can_id > _MAX_STANDARD_ID))

@@ -13,7 +13,7 @@ from firmware_bridge.url import Url
 class SerialSink(LinkSink[bytes]):
     def __init__(self, url: Url, source: Source | None, wait: bool) -> None:
         baud = int(url.take_number("baud", 115200, 50, MAX_BAUD))
-        days = url.take_flag("days")
+        days, health = url.take_flag("days"), url.take_flag("health")
         port = port_name(url)
         shared = source is not None and os.path.realpath(port) == os.path.realpath(source.name)
         if shared and isinstance(source, LiveSource):
@@ -28,7 +28,7 @@ class SerialSink(LinkSink[bytes]):
                     "and gets read requests only. Publish on another port, CAN or MQTT."
                 )
             baud = getattr(source.link, "baud", baud)
-        super().__init__(SerialLink(port, baud), days, wait)
+        super().__init__(SerialLink(port, baud), days, wait, health)
 
     def _send(self, message: Message) -> None:
         self._link.send(message.to_serial())
