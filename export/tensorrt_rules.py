@@ -12,7 +12,9 @@ _SUPPORTED = frozenset(
     """Abs Add BatchNormalization Cast Clip Concat ConstantOfShape Conv DequantizeLinear Div Equal
     Erf Exp Expand Flatten Gather Gemm GRU Identity LayerNormalization LeakyRelu Log LSTM MatMul
     Max MaxPool Min Mul Neg Pad Pow QuantizeLinear ReduceMean ReduceSum Relu Reshape Shape Sigmoid
-    Slice Softmax Softplus Split Sqrt Squeeze Sub Tanh Tile Transpose Unsqueeze Where""".split()
+    Slice Softmax Softplus Split Sqrt Squeeze Sub Tanh Tile Transpose Unsqueeze Where
+    And AveragePool Cos Elu GlobalAveragePool GlobalMaxPool Greater HardSigmoid Less LogSoftmax Not
+    Or PRelu ReduceL2 ReduceMax ReduceMin Selu Sin Softsign Sum""".split()
 )
 # The input of each operator that must be an initializer.
 _CONSTANT_INPUTS = {
