@@ -13,7 +13,7 @@ from edge_rul.cli import options, output
 )
 @options.as_json
 def doctor(bundle: str, runtime: str, self_test: bool, as_json: bool) -> None:
-    """Check this machine: ports, CAN, clock, runtimes and versions."""
+    """Check this machine: ports, CAN, ROS, clock, runtimes and versions."""
     from edge_rul.device import doctor as checks
 
     output.report_checks(

@@ -5,7 +5,7 @@ import statistics
 from collections import deque
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from tempfile import TemporaryDirectory
 
 from calibrate import CalibrationError, fit_gain
@@ -125,8 +125,12 @@ class Bench:
         self.monitor.run(duration_s)
         self.monitor.close_cycle()
         watched = self._checks
+        readings, *others = link_checks(self.source.stats)
+        if readings.result == "fail":
+            readings = replace(readings, remedy=self.source.silence_remedy())
         checks = [
-            *link_checks(self.source.stats),
+            readings,
+            *others,
             watched.current_sign(),
             *watched.current_scale(),
             watched.cell_sum(),

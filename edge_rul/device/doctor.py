@@ -19,7 +19,10 @@ from edge_rul.models.predict import life_estimator
 from edge_rul.simulate.pack import SimulatedPack
 from export import ExportError, read_bundle
 from export.onnx_runtime import trial_failure
+from firmware_bridge import BridgeError
 from firmware_bridge.checks import Check
+from firmware_bridge.ros.node import MODULES as ROS_MODULES
+from firmware_bridge.ros.node import ros_module, setup_scripts
 
 _PACKAGES = (
     "edge-rul",
@@ -62,6 +65,20 @@ def _clock() -> Check:
     return Check("clock", "pass", f"{now:%Y-%m-%d %H:%M} UTC")
 
 
+def ros_checks() -> list[Check]:
+    """Only on a machine with ROS 2. It starts no node, so nothing on the network hears of it."""
+    if not (setup_scripts() or os.environ.get("AMENT_PREFIX_PATH") or find_spec("rclpy")):
+        return []
+    try:
+        for name in ROS_MODULES:
+            ros_module(name)
+    except BridgeError as error:
+        return [Check("ROS 2", "warn", "it is installed, but ros2:// cannot use it", str(error))]
+    distribution = os.environ.get("ROS_DISTRO", "of unknown name")
+    domain = os.environ.get("ROS_DOMAIN_ID") or 0
+    return [Check("ROS 2", "pass", f"rclpy loads; distribution {distribution}, domain {domain}")]
+
+
 def self_test(bundle: str | os.PathLike[str], runtime: str) -> Check:
     """Checks the test vectors and follows a simulated pack, which fills the compile caches."""
     name, pack = f"self-test ({runtime})", SimulatedPack()
@@ -84,7 +101,7 @@ def self_test(bundle: str | os.PathLike[str], runtime: str) -> Check:
 
 
 def doctor(bundle: str | os.PathLike[str] = STARTER, runtime: str = "auto") -> list[Check]:
-    checks = [_versions(), _clock(), *link_checks(), self_test(bundle, runtime)]
+    checks = [_versions(), _clock(), *link_checks(), *ros_checks(), self_test(bundle, runtime)]
     if failure := trial_failure(read_bundle(locate(STARTER)).graph):
         remedy = "The numpy runtime stands in. A power mode with all cores online brings it back."
         checks.append(Check("ONNX Runtime", "warn", f"it crashes here: {failure}", remedy))

@@ -6,6 +6,7 @@ from firmware_bridge.errors import BridgeError
 from firmware_bridge.sinks.base import Sink
 from firmware_bridge.sinks.can_sink import CanSink
 from firmware_bridge.sinks.mqtt_sink import MqttSink
+from firmware_bridge.sinks.ros_sink import RosSink
 from firmware_bridge.sinks.serial_sink import SerialSink
 from firmware_bridge.sources.base import Source
 from firmware_bridge.url import Url
@@ -16,6 +17,7 @@ _SINKS: dict[str, Callable[[Url, Source | None, bool], Sink]] = {
     "serial": SerialSink,
     "can": CanSink,
     **dict.fromkeys(("mqtt", "mqtts"), lambda url, *_: MqttSink(url)),
+    "ros2": lambda url, source, _: RosSink(url, source),
 }
 
 

@@ -16,6 +16,7 @@ from firmware_bridge.sources.detect import Search
 from firmware_bridge.sources.live import LiveSource
 from firmware_bridge.sources.mqtt_source import MqttSource
 from firmware_bridge.sources.recording import RecordingSource, holds_several_packs, is_recording
+from firmware_bridge.sources.ros_source import RosSource
 from firmware_bridge.url import Url
 
 __all__ = ["Source", "open_bus", "open_source"]
@@ -108,6 +109,8 @@ def _open(url: Url, wait: bool, ports: list[SharedPort] | None = None) -> Source
         log_codec = can_codec(url)
         url.refuse_leftovers()
         source = CanLogSource(url.path, log_codec, invert)
+    elif url.scheme == "ros2":
+        source = RosSource(url, invert)
     else:
         poll_s = url.take_number("poll_s", 1.0, 0.01, 60)
         if url.scheme in ("mqtt", "mqtts"):

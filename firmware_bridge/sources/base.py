@@ -2,6 +2,7 @@
 
 import logging
 import math
+import time
 from abc import ABC, abstractmethod
 from collections import Counter, deque
 from dataclasses import dataclass, field
@@ -45,6 +46,8 @@ class Source(ABC):
         self.max_current_a = MAX_CURRENT_A
         self.invert_current = invert_current
         self.every_pack = False  # its reader keeps swapped packs apart
+        # By slot: the newest reading, and `time.monotonic()` when it came.
+        self.latest: dict[str | None, tuple[Reading, float]] = {}
         self._gap = False  # a subclass sets it where readings were lost
         self._last_ids: dict[str | None, str | None] = {}  # of the previous reading in each slot
         self._slots_after_gap: set[str | None] = set()
@@ -63,6 +66,10 @@ class Source(ABC):
         """Ids that belong to the pack."""
         return set()
 
+    def silence_remedy(self) -> str:
+        """What to do if no reading comes."""
+        return "Check wiring, protocol and baud rate."
+
     def read(self) -> list[Reading]:
         """What has arrived, or nothing after a short wait."""
         accepted = []
@@ -80,6 +87,8 @@ class Source(ABC):
             self._mark_gap(reading)
             self._count_swaps(reading)
             accepted.append(reading)
+        now_s = time.monotonic()
+        self.latest.update({reading.slot: (reading, now_s) for reading in accepted})
         self.stats.readings += len(accepted)
         return accepted
 
