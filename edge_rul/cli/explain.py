@@ -23,8 +23,8 @@ def show(pack: "Workings") -> None:
     if rows := pack.sum_rows():
         output.table(SUM_HEADER, rows)
         output.say()
-    for text in (*pack.events(), pack.conclusion()):
-        output.say(textwrap.fill(text, 95, break_on_hyphens=False))
+    for text in (*pack.events(), *pack.consequences(), pack.conclusion()):
+        output.say(textwrap.fill(text, 95, break_on_hyphens=False) + "\n")
 
 
 @click.command(

@@ -89,9 +89,11 @@ def _badges(standing: Standing) -> list[Badge]:
     report, badges = standing.report, []
     if count := len(report.problems):
         badges.append(Badge("problem", f"{count} problem{'s' * (count > 1)}"))
-    for status in dict.fromkeys((report.estimate.verdict, report.estimate.status)):
-        if status != Status.OK or (standing.action == "keep logging" and not report.is_stale):
-            badges.append(Badge(status.value, wording.STATUS_WORDS[status]))
+    verdict = report.estimate.verdict
+    if verdict != Status.OK or (standing.action == "keep logging" and not report.is_stale):
+        badges.append(Badge(verdict.value, wording.verdict_words(report)))
+    if report.is_stale:
+        badges.append(Badge(Status.STALE.value, wording.STATUS_WORDS[Status.STALE]))
     if report.estimate.simulated:
         badges.append(Badge("simulated", "simulated"))
     return badges

@@ -103,6 +103,7 @@ def _article(pack: Workings) -> str:
         + tags("p", [pack.conclusion(), *events])
         + section("How it adds up", summed)
         + section("The measurements", _measurements_chart(pack))
+        + section("What follows from it", tags("p", pack.consequences()))
         + section("The latest circuit fit", _fit_charts(pack.fit))
         + section("Each measurement, latest first", listed)
         + "</article>"

@@ -128,6 +128,15 @@ def as_of(report: PackReport) -> str:
     return f"As of {long_date(report.day)}, {last:%H:%M %Z}"
 
 
+def verdict_words(report: PackReport) -> str:
+    estimate = report.estimate
+    if estimate.verdict == Status.END_OF_LIFE and estimate.action != "retire":
+        return "under its limit"
+    if estimate.verdict == Status.OUT_OF_DISTRIBUTION and not _has_forecast(report):
+        return STATUS_WORDS[Status.WARMING_UP]
+    return STATUS_WORDS[estimate.verdict]
+
+
 def notice(report: PackReport) -> str:
     if not report.is_stale:
         return ""
@@ -386,7 +395,7 @@ def _measurements(report: PackReport) -> str:
         days = float(np.ptp(known.age_days))
     if not count:
         return ""
-    line = f"The capacity was measured {f'{count} times' if count > 1 else 'once'}"
+    line = "The capacity was measured " + {1: "once", 2: "twice"}.get(count, f"{count} times")
     line += f" in {span_in_words(days)}" if days >= 2 else ""
     sources = " and from ".join(_METHODS.get(own, own) for own in report.findings.evidence or ())
     line += f", from {sources}." if sources else "."

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from edge_rul.health.measurement import Explanation, FitTrace
-from edge_rul.report import wording
+from edge_rul.report import shelf, wording
+from edge_rul.report.description import describe
 from edge_rul.report.pack import PackReport
 from edge_rul.report.wording import duration, number, sentence, source_name
 
@@ -45,9 +46,8 @@ class Workings:
         result_ah, points, used = self.report.estimate.capacity_ah, self.report.points, self._used
         if not (result_ah and used and (latest := used[-1]).capacity_ah):
             return []
-        steps = [
-            Step(f"The latest measurement, by {source_name(latest.source)}", latest.capacity_ah)
-        ]
+        when, source = measurement_row(latest)[:2]
+        steps = [Step(f"The latest measurement: {source}, {when}", latest.capacity_ah)]
         if points and latest.corrected_ah:
             steps.append(Step("Less its bias", latest.corrected_ah))
             weighed = "Weighed with the earlier ones" if len(used) > 1 else "As it is tracked"
@@ -94,6 +94,13 @@ class Workings:
         if estimate.simulated:
             parts.append("The pack is simulated.")
         return " ".join(parts)
+
+    def consequences(self) -> list[str]:
+        """What the report makes of that capacity, and on what grounds."""
+        said = describe(shelf.standing(1, self.report, None))
+        life = f"End of life: {said.end_of_life}. {said.end_of_life_detail} {said.trust}".strip()
+        action = f"What to do: {said.action}. {said.why}"
+        return [action, life, *said.ageing, " ".join(said.basis)]
 
     def events(self) -> list[str]:
         events = self.report.estimate.events

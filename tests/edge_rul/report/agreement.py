@@ -94,6 +94,9 @@ def _evidence(
     listed, sums, used = cells("measurements"), cells("sum"), [m for m in measurements if m["used"]]
     for line in (*listed, *sums):
         yield plain(" ".join(line)) in plain(terminal), f"not in explain's text: {line}"
+    said = row["description"]
+    for text in (said["why"], said["end_of_life_detail"], *said["ageing"], *said["basis"]):
+        yield text in text_of(page) and text in plain(terminal), f"not in explain: {text}"
     yield len(listed) == min(len(measurements), 2000), "the count of measurements"
     yield all(re.match(_ZONED, line[0]) for line in listed), "a time with no zone"
     if row["capacity_ah"]:
