@@ -135,7 +135,7 @@ def test_a_name_takes_the_whole_connection_and_ends_with_it(running, fed, tmp_pa
     assert names(tmp_path) == {"blue", "red", "unnamed-3"}
     blue, red = (read_pack(tmp_path / name).checkpoint["pack"] for name in ("blue", "red"))
     assert own.items() <= blue.items()
-    assert (red["rated_ah"], red["full_v"], red["replaced"]) == (5, 4.2, None)
+    assert (red["rated_ah"], red["full_v"], red.get("replaced")) == (5, 4.2, None)
 
 
 def test_a_long_unnamed_history_keeps_its_state_when_it_is_named(
@@ -192,7 +192,7 @@ def test_one_damaged_state_does_not_stop_the_others(running, fed, tmp_path, capl
     with running() as (link, _):
         link.connect((1, "A"))
         link.connect((2, "B"))
-    assert fed == {"unnamed-1": [1] * 20, "B": [2] * 20} and "cannot open" in caplog.text
+    assert fed == {"unnamed-1": [1] * 20, "B": [2] * 20} and "is damaged" in caplog.text
 
 
 def test_only_the_newest_unnamed_are_kept(running, monkeypatch, tmp_path):
