@@ -15,6 +15,7 @@ from edge_rul.files.cell_data import CellData
 from edge_rul.files.choosing import LacksColumnsError
 from edge_rul.files.flights.packs import as_packs
 from edge_rul.files.flights.reading import Flight
+from edge_rul.files.formats.ros_bag import bag_contents
 from edge_rul.files.joining import (
     are_downloads_of_one_pack,
     are_steps_of_one_test,
@@ -129,7 +130,7 @@ class _Walk:
 
     def _folder(self, folder: Location, given: Path) -> Iterator[CellData]:
         files, subfolders = [], []
-        entries: list[Location] = list(folder.iterdir())
+        entries = bag_contents(folder)
         for path in sorted(entries, key=lambda own: natural_key(own.name)):
             if NOT_DATA.search(path.name):
                 continue

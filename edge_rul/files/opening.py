@@ -16,6 +16,7 @@ from edge_rul.files.formats.matlab import read_matlab
 from edge_rul.files.formats.neware import read_neware
 from edge_rul.files.formats.parquet import read_parquet
 from edge_rul.files.formats.recording import read_recording
+from edge_rul.files.formats.ros_bag import is_bag, read_bag
 from edge_rul.files.formats.workbook import read_workbook
 from edge_rul.files.options import (
     MAX_FILE_BYTES,
@@ -133,6 +134,8 @@ def _read(path: Location, stream: IO[bytes], options: ReadOptions) -> Table:
     name = str(path)
     start = stream.read(8)
     stream.seek(0)
+    if is_bag(path, start):
+        return read_bag(path, stream)
     for mark, read in BINARY_FORMATS.items():
         if start.startswith(mark):
             return read(name, seekable(path, stream), options)
