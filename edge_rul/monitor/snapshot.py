@@ -12,7 +12,10 @@ def snapshot(path: Path) -> Iterator[sqlite3.Connection]:
     """SQLite must write to undo a crash or to index its log. Where it may not, it gets a copy."""
     with ExitStack() as resources:
         try:
-            database = resources.enter_context(_transaction(path, "ro"))
+            # Reading makes a log and its index, which only a connection that may write removes.
+            # It would also write back a log that is there already, so that one is left alone.
+            has_log = any(Path(f"{path}-{kind}").exists() for kind in ("wal", "journal"))
+            database = resources.enter_context(_transaction(path, "ro" if has_log else "rw"))
         except sqlite3.OperationalError:
             files, mode = _files(path), "ro"
             # If they change, a monitor has just started, and has made the original readable.

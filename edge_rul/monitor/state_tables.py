@@ -84,6 +84,16 @@ def records(database: sqlite3.Connection) -> Iterator[CycleRecord]:
         yield record
 
 
+def verify_records(database: sqlite3.Connection) -> None:
+    """For a reader that does not need them: this is many times quicker than parsing them."""
+    for number, text in database.execute("SELECT id, record FROM records"):
+        before, has_checksum, end = text.rpartition(_CHECKSUM)
+        if not has_checksum:  # it is of an older version
+            json.loads(text)
+        elif end != f"{zlib.crc32(before.encode())}}}":
+            raise ValueError(f"record {number} fails its checksum")
+
+
 def version_1(database: sqlite3.Connection) -> tuple[list[CycleRecord], dict[str, Any]]:
     """Its records, and its checkpoint as version 3 has it."""
     return old.read(database, _stored_checkpoint(database))
