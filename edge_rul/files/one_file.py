@@ -51,9 +51,9 @@ def read_flights(path: Location, options: ReadOptions) -> list[Flight] | None:
     """None if the file is no flight log. Given its columns, a converted one is a plain table."""
     with open_stream(path) as stream:
         if read := reader_for(start := stream.peek(16)):
-            return flights_of(str(path), read(seekable(path, stream)))
+            return flights_of(str(path), read(seekable(path, stream)), options.current_sign)
         if is_flight_csv(start) and not (options.columns or options.units):
-            return flights_of(str(path), read_flight_csv(str(path), stream))
+            return flights_of(str(path), read_flight_csv(str(path), stream), options.current_sign)
     return None
 
 

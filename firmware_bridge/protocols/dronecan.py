@@ -9,6 +9,8 @@ from typing import Any
 
 from firmware_bridge.protocols.base import CanFrame, Codec, clamp
 from firmware_bridge.protocols.vehicle import (
+    LAST_INPUT_NUMBER,
+    LOWEST_PACK_V,
     MAX_SLOTS,
     Slot,
     SlotChoice,
@@ -29,9 +31,9 @@ _ZERO_C_K = 273.15
 _PRESENT_S = 10.0  # a battery that is silent for longer has left the bus
 _TAG_PRESENT_S = 25.0  # a tag speaks every 10 s
 _SERIAL_WAIT_S = 11.0
-_LAST_INPUT_NUMBER = 16
 _UNKNOWN_PERCENT = 127
 _CELL_SUM_TOLERANCE = 0.1
+_CELLS_PER_MESSAGE, _MAX_CELLS = 24, 255
 _EMULATED_NODE = 100
 
 
@@ -55,7 +57,7 @@ def _model_instance(info: Any) -> str | None:
     A monitor stays on the vehicle. It has no gauge, and ArduPilot's numbers its inputs from 1.
     """
     has_gauge = info.full_charge_capacity_wh > 0 or 0 < info.state_of_health_pct <= 100
-    if not has_gauge or info.model_instance_id <= _LAST_INPUT_NUMBER:
+    if not has_gauge or info.model_instance_id <= LAST_INPUT_NUMBER:
         return None
     return f"{pack_id_from(bytes(list(info.model_name))) or ''} {info.model_instance_id}".strip()
 
@@ -75,6 +77,7 @@ class DroneCanCodec(Codec[CanFrame]):
         self._slots: dict[Slot, SlotMemory] = {}
         self._status_types: dict[int, tuple[int, float]] = {}  # by node: the type in use, and when
         self._of_nodes: dict[int, tuple[dict[str, Any], float]] = {}  # fields that name no slot
+        self._cells_so_far: dict[int, list[float]] = {}  # by node
         self._tags_heard_s: dict[int, float] = {}
         self._model_ids: dict[Slot, tuple[str | None, float]] = {}  # each id, and since when
         self._transfer_id = 0
@@ -105,9 +108,16 @@ class DroneCanCodec(Codec[CanFrame]):
                 full_ah=capacity_ah(message.full_charge_capacity),
                 cycles=None if message.cycle_count == _UNKNOWN_CYCLES else message.cycle_count,
             )
-        elif message.index == 0:
-            self._remember_of_node(node, now_s, cell_voltages_v=_cells_v(message.voltages))
+        else:
+            self._cells(node, message, now_s)
         return []
+
+    def _cells(self, node: int, message: Any, now_s: float) -> None:
+        """A long pack sends its cells in several messages, each with the index of its first."""
+        before = self._cells_so_far.pop(node, []) if message.index else []
+        if message.index == len(before) <= _MAX_CELLS:
+            cells_v = self._cells_so_far[node] = [*before, *message.voltages]
+            self._remember_of_node(node, now_s, cell_voltages_v=_cells_v(cells_v))
 
     def _reassembled(self, kind: int, node: int, frame: CanFrame) -> Any:
         """The message that this frame ends, if its transfer is whole and passes its CRC."""
@@ -198,7 +208,7 @@ class DroneCanCodec(Codec[CanFrame]):
             temperature_c = _known(message.temperature_cells, 2)
         status.temperatures_c = None if temperature_c is None else (temperature_c,)
         memory = self._memory(slot)
-        if (status.pack_voltage_v or 0) < CELL_RANGE_V[0]:  # a power monitor with no pack on it
+        if (status.pack_voltage_v or 0) < LOWEST_PACK_V:  # a power monitor with no pack on it
             memory.unplugged()
             return []
         fields, heard_s = self._of_nodes.pop(node, ({}, now_s))
@@ -211,7 +221,10 @@ class DroneCanCodec(Codec[CanFrame]):
         # A pack must not get two names, so a proper serial number or a tag has time to come first.
         if reading.pack_id is None and now_s - since_s > _SERIAL_WAIT_S:
             reading.pack_id = model_id
-        if (reading.cell_sum_error() or 0) > _CELL_SUM_TOLERANCE:  # only some of the cells
+        count, tolerance = len(reading.cell_voltages_v or ()), _CELL_SUM_TOLERANCE
+        if count and count % _CELLS_PER_MESSAGE == 0:  # the next message may have been lost
+            tolerance = 0.5 / count
+        if (reading.cell_sum_error() or 0) > tolerance:  # only some of the cells
             reading.cell_voltages_v = None
         return [(slot, reading)]
 

@@ -14,6 +14,7 @@ from firmware_bridge.protocols.mavlink_battery import (
     SMART_BATTERY_INFO,
     SYS_STATUS,
     MavlinkBatteries,
+    is_battery_info,
 )
 from firmware_bridge.protocols.vehicle import SlotChoice, drone_library
 from firmware_bridge.reading import Reading
@@ -23,7 +24,6 @@ _V1, _V2 = 0xFE, 0xFD
 _HEADER_SIZES = {_V1: 6, _V2: 10}
 _V1_PAYLOAD_SIZES = {SYS_STATUS: 31, BATTERY_STATUS: 36}
 _WANTED = (SYS_STATUS, BATTERY_STATUS, SMART_BATTERY_INFO, BATTERY_INFO)
-_BATTERY_INFO_CRC_EXTRA = 26
 _SIGNED_FLAG, _CRC_SIZE, _SIGNATURE_SIZE = 1, 2, 13
 _CELL_SLOTS, _EXTENSION_SLOTS, _UNUSED_SLOT = 10, 4, 0xFFFF
 
@@ -79,15 +79,20 @@ class MavlinkCodec(Codec[bytes]):
 
     def _is_valid(self, frame: bytes) -> bool:
         end = _HEADER_SIZES[frame[0]] + frame[1]
-        known = self._dialect.mavlink_map.get(_message_id(frame))
-        extra = known.crc_extra if known else _BATTERY_INFO_CRC_EXTRA
-        crc = self._dialect.x25crc(frame[1:end] + bytes([extra])).crc
+        if is_battery_info(frame, self._dialect):
+            return True
+        if (known := self._dialect.mavlink_map.get(_message_id(frame))) is None:
+            return False
+        crc = self._dialect.x25crc(frame[1:end] + bytes([known.crc_extra])).crc
         return bool(crc == int.from_bytes(frame[end : end + _CRC_SIZE], "little"))
 
     def feed(self, data: bytes) -> list[Reading]:
         bad_before = self.scanner.bad_frames
         found = []
         for frame in self.scanner.feed(data):
+            if is_battery_info(frame, self._dialect):
+                self._batteries.feed_battery_info(frame, self.now_s)
+                continue
             try:
                 found += self._batteries.feed(self._mavlink.decode(bytearray(frame)), self.now_s)
             except self._dialect.MAVError:

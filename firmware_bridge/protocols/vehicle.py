@@ -9,13 +9,15 @@ from typing import Any, NamedTuple
 
 from firmware_bridge.errors import BridgeError
 from firmware_bridge.protocols.base import HOLD_S
-from firmware_bridge.reading import Reading
+from firmware_bridge.reading import Reading, pack_id_from
 from firmware_bridge.swaps import SwapDetector
 from firmware_bridge.url import Url
 
 _log = logging.getLogger(__name__)
 
 MAX_SLOTS = 32
+LOWEST_PACK_V = 2.0  # ArduPilot's fuel monitors pose as batteries of 1 V
+LAST_INPUT_NUMBER = 16
 _LAST_WORDS_S = 1.0  # what comes this soon after a pack's last status is still that pack's
 _CAPACITY_RANGE_AH = (0.05, 5000.0)
 _SURVEY_READINGS = 3  # by a battery's third status, every other one has sent its own
@@ -46,6 +48,12 @@ def capacity_ah(value_ah: float) -> float | None:
     """None for "unknown", and for what no pack holds: PX4 has sent µAh in place of Ah."""
     low_ah, high_ah = _CAPACITY_RANGE_AH
     return round(value_ah, 4) if low_ah <= value_ah <= high_ah else None
+
+
+def serial_number(reported: bytes | str | int) -> str | None:
+    """None for the number of a power module's input, which PX4 passes on as a serial number."""
+    text = pack_id_from(reported)
+    return None if text and text.isdecimal() and int(text) <= LAST_INPUT_NUMBER else text
 
 
 class SlotMemory:

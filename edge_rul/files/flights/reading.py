@@ -13,11 +13,13 @@ import numpy as np
 from edge_rul.arrays import Array
 from edge_rul.files.cell_data import FileReport
 from edge_rul.files.counters import set_charge, trapezoids_ah
+from edge_rul.files.evidence import evidence_of
 from edge_rul.files.flights.battery_log import BatteryLog, FlightLog
 from edge_rul.files.formats import ardupilot, px4, tlog
 from edge_rul.files.notes import Caution, Guess, Loss
 from edge_rul.files.refusals import NotDataError
 from edge_rul.samples import DATED_S, Samples
+from firmware_bridge.protocols.vehicle import LOWEST_PACK_V
 from firmware_bridge.reading import CELL_RANGE_V, MAX_CURRENT_A, MAX_PACK_V, TEMPERATURE_RANGE_C
 
 Reader = Callable[[BufferedIOBase], FlightLog]
@@ -26,7 +28,6 @@ _READERS = (
     (ardupilot.is_onboard_log, ardupilot.read_onboard_log),
     (tlog.is_tlog, tlog.read_tlog),
 )
-_LOWEST_PACK_V = 2.0
 _UNPLUGGED = 0.55  # of the log's highest voltage; an empty cell under load still has 0.6
 _SETTLING = 0.003  # the change per row, as a fraction, of a voltage that decays or ramps up
 _MAX_SETTLING_ROWS = 50
@@ -74,7 +75,7 @@ def reader_for(start: bytes) -> Reader | None:
 
 def _plugged_in(voltage_v: Array) -> Array:
     """A flight controller on USB power logs on, while the unplugged voltage decays."""
-    is_sane = (voltage_v >= _LOWEST_PACK_V) & (voltage_v <= MAX_PACK_V)
+    is_sane = (voltage_v >= LOWEST_PACK_V) & (voltage_v <= MAX_PACK_V)
     if not is_sane.any():
         return is_sane
     plugged = is_sane & (voltage_v > _UNPLUGGED * np.quantile(voltage_v[is_sane], 0.99))
@@ -99,7 +100,7 @@ def _damaged_rows(log: BatteryLog) -> Array:
 
     spans_s = log.time_s[2:] - log.time_s[:-2]
     is_odd = is_outside(log.time_s, _SHORTEST_SWAP_S) | is_outside(
-        log.voltage_v, log.voltage_v[:-2] / 4
+        log.voltage_v, np.maximum(log.voltage_v[:-2], log.voltage_v[2:]) / 4
     )
     counts_on = log.drawn_ah[2:] >= log.drawn_ah[:-2]
     is_odd |= counts_on & is_outside(log.drawn_ah, _COUNTER_STEP_AH)
@@ -138,6 +139,20 @@ def _flight_rows(log: BatteryLog) -> Iterator[Array]:
             yield rows[begin:end]
 
 
+def _settle_sign(log: BatteryLog, current_sign: str | None, notes: list[str]) -> None:
+    """Some DroneCAN packs send a discharge as negative, and the flight controller passes it on."""
+    rows = (log.voltage_v >= LOWEST_PACK_V) & (np.abs(log.discharge_a) <= MAX_CURRENT_A)
+    if current_sign is None and log.discharge_a[rows].sum() < 0:
+        samples = Samples(log.time_s[rows], log.voltage_v[rows], -log.discharge_a[rows])
+        if evidence_of(samples).sign < 0:
+            current_sign = "charge"
+            notes.append(Guess(f"turned battery {log.slot}'s current round, as its voltage shows"))
+    if current_sign == "charge":
+        log.discharge_a = -log.discharge_a
+        if np.nansum(log.drawn_ah[rows]) < 0:  # the flight controller has counted that current
+            log.drawn_ah = -log.drawn_ah
+
+
 def _count_charge(samples: Samples, drawn_ah: Array, notes: list[str]) -> None:
     """The flight controller counts at its sensor's full rate, so it sees bursts between rows."""
     integral_ah = trapezoids_ah(samples)
@@ -161,7 +176,7 @@ def _count_charge(samples: Samples, drawn_ah: Array, notes: list[str]) -> None:
     set_charge(samples, steps_ah)
     samples.after_gap = is_lost.astype(float)
     if sum_ah < -_COUNTER_STEP_AH:
-        notes.append(Caution("its pack gains charge. In flight, that means a reversed sensor"))
+        notes.append(Caution("its pack gains charge. If it flew, add --current-sign charge"))
     if not samples.current_a.any():
         notes.append(Caution("a battery's current is 0 A throughout. Does it have a sensor?"))
 
@@ -232,13 +247,14 @@ def _describe(flight: Flight) -> str:
     )
 
 
-def flights_of(name: str, log: FlightLog) -> list[Flight]:
+def flights_of(name: str, log: FlightLog, current_sign: str | None) -> list[Flight]:
     """Raises NotDataError if no battery in the log has both a voltage and a current."""
     report = FileReport(name, log.format, columns=dict(log.columns), notes=log.notes)
     if log.is_damaged:
         report.notes.append(Loss("left out the parts of it that are damaged"))
     flights = []
     for battery in log.batteries:
+        _settle_sign(battery, current_sign, report.notes)
         own = [_flight(battery, rows, report) for rows in _flight_rows(battery)]
         report.rows += len(battery.time_s)
         report.notes += map(_describe, own)

@@ -9,7 +9,7 @@ from edge_rul.arrays import Array
 from edge_rul.errors import require
 from edge_rul.files.flights.battery_log import BatteryLog, FlightLog, captured_output
 from edge_rul.samples import DATED_S
-from firmware_bridge.reading import pack_id_from
+from firmware_bridge.protocols.vehicle import serial_number
 
 _GPS_TOPICS = ("vehicle_gps_position", "sensor_gps")  # of which only the time is used
 _UNKNOWN = -1
@@ -46,10 +46,10 @@ def _serials(data: dict[str, Array]) -> Array | None:
     """It is a number in older releases, and text in newer ones."""
     if (characters := _array_field(data, "serial_number")) is not None:
         distinct, rows = np.unique(characters.astype(np.uint8), axis=0, return_inverse=True)
-        texts = [pack_id_from(row.tobytes()) for row in distinct]
+        texts = [serial_number(row.tobytes()) for row in distinct]
     elif "serial_number" in data:
         distinct, rows = np.unique(data["serial_number"], return_inverse=True)
-        texts = [None if n == 0xFFFF else pack_id_from(n) for n in distinct.tolist()]
+        texts = [None if n == 0xFFFF else serial_number(n) for n in distinct.tolist()]
     else:
         return None
     return np.array([text or "" for text in texts], object)[rows.ravel()]

@@ -1,6 +1,6 @@
 """A ground station's telemetry log: MAVLink frames, each after its time in µs since 1970.
 
-Only the frames about batteries are decoded, by pymavlink and then just as on a live link.
+Only the frames about batteries and parameters are decoded, just as on a live link.
 """
 
 import math
@@ -14,6 +14,7 @@ import numpy as np
 
 from edge_rul.errors import require
 from edge_rul.files.flights.battery_log import BatteryLog, FlightLog
+from edge_rul.files.formats import ardupilot
 from edge_rul.samples import Samples
 from firmware_bridge.protocols import mavlink_battery
 from firmware_bridge.protocols.vehicle import Slot
@@ -26,8 +27,9 @@ _MAVLINK_2, _IS_SIGNED = 0xFD, 0x01
 _V1_OVERHEAD, _V2_OVERHEAD, _SIGNATURE_BYTES = 8, 12, 13
 _LONGEST_RECORD = _STAMP_BYTES + _V2_OVERHEAD + 255 + _SIGNATURE_BYTES
 _BLOCK_BYTES = 2**20
-_LONG_AGO_S = 3600.0
+_PARAM_VALUE = 22
 _WANTED = {
+    _PARAM_VALUE,
     mavlink_battery.SYS_STATUS,
     mavlink_battery.BATTERY_STATUS,
     mavlink_battery.SMART_BATTERY_INFO,
@@ -84,12 +86,13 @@ def _battery(slot: str, rows: list[tuple[float, float, Reading]]) -> BatteryLog:
 
 
 def _messages(stream: BufferedIOBase) -> tuple[list[tuple[float, Any]], bool]:
-    """The messages about batteries with their times, and whether any failed its checksum."""
+    """Each with its time, and whether any failed its checksum. BATTERY_INFO stays a frame."""
     dialect = require("pymavlink.dialects.v20.ardupilotmega", "drone")
     decoder, messages, is_damaged = dialect.MAVLink(None), [], False
     for time_s, frame in _battery_frames(stream):
         try:
-            messages.append((time_s, decoder.decode(bytearray(frame))))
+            is_info = mavlink_battery.is_battery_info(frame, dialect)
+            messages.append((time_s, frame if is_info else decoder.decode(bytearray(frame))))
         except dialect.MAVError:
             is_damaged = True
     return messages, is_damaged
@@ -97,23 +100,28 @@ def _messages(stream: BufferedIOBase) -> tuple[list[tuple[float, Any]], bool]:
 
 def read_tlog(stream: BufferedIOBase) -> FlightLog:
     messages, is_damaged = _messages(stream)
-    batteries = mavlink_battery.MavlinkBatteries()
     # A live link waits to see whether a vehicle sends more than SYS_STATUS. A log shows at once.
-    detailed = {m.get_srcSystem() for _, m in messages if m.get_type() == "BATTERY_STATUS"}
+    batteries = mavlink_battery.MavlinkBatteries(sys_status_wait_s=0.0)
+    parameters: dict[str, float] = {}
+    for message in (own for _, own in messages if not isinstance(own, bytes)):
+        if message.get_type() == "BATTERY_STATUS":
+            batteries.expect_battery_status(message.get_srcSystem())
+        elif message.get_type() == "PARAM_VALUE":
+            parameters[message.param_id] = message.param_value
     rows: defaultdict[Slot, list[tuple[float, float, Reading]]] = defaultdict(list)
-    waited: set[int] = set()
     for time_s, message in messages:
-        if message.get_type() == "SYS_STATUS" and (system := message.get_srcSystem()) not in waited:
-            if system in detailed:
-                continue
-            batteries.feed(message, time_s - _LONG_AGO_S)
-            waited.add(system)
+        if isinstance(message, bytes):
+            batteries.feed_battery_info(message, time_s)
+            continue
         drawn_mah = getattr(message, "current_consumed", -1)
         for slot, reading in batteries.feed(message, time_s):
             rows[slot].append((time_s, math.nan if drawn_mah == -1 else drawn_mah / 1000, reading))
+    log = FlightLog("MAVLink telemetry log", [], _COLUMNS, is_damaged)
     has_one_sender = len({(slot.sender, slot.component) for slot in rows}) == 1
-    found = [
-        _battery(str(slot.battery + 1) if has_one_sender else str(slot), rows[slot])
-        for slot in sorted(rows)
-    ]
-    return FlightLog("MAVLink telemetry log", found, _COLUMNS, is_damaged)
+    own_parameters = parameters if has_one_sender else {}
+    for slot in sorted(rows):
+        if ardupilot.is_a_pack(slot.battery, {own.battery for own in rows}, own_parameters, log):
+            name = str(slot.battery + 1) if has_one_sender else str(slot)
+            log.batteries.append(_battery(name, rows[slot]))
+            ardupilot.warn_of_sag_correction(slot.battery, own_parameters, log)
+    return log
