@@ -12,27 +12,27 @@ import time
 import zlib
 from dataclasses import asdict
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from edge_rul.arrays import Array
 from edge_rul.forecast.estimate import Estimate
 from edge_rul.forecast.forecaster import LifeEstimator
 from edge_rul.health.records import Findings, PackOptions
 from edge_rul.health.tracker.capacity_history import TrackedPoint
 from edge_rul.health.use.usage import Usage
 from edge_rul.history import History, Start
-from edge_rul.monitor.snapshot import snapshot
-from edge_rul.monitor.state import FORMAT_VERSION, completed
+from edge_rul.monitor import state_tables
+from edge_rul.monitor.state import FORMAT_VERSION, opened
 from edge_rul.report.pack import PackReport, Yardstick
 from firmware_bridge import Status
 
 _TABLES = (
     "CREATE TABLE IF NOT EXISTS summary (id INTEGER PRIMARY KEY CHECK (id = 1), "
-    "last_record INTEGER, content TEXT NOT NULL, arrays BLOB NOT NULL)",
+    "last_record INTEGER, content TEXT NOT NULL, arrays BLOB NOT NULL, crc32 INTEGER NOT NULL)",
     "CREATE TABLE IF NOT EXISTS forecasts (id INTEGER PRIMARY KEY, content TEXT NOT NULL)",
 )
-_DATABASE = "state.sqlite"
 _FORECAST_EVERY_DAYS = 30.0
 _SUMMARY_EVERY_S = 60.0  # only a replay adds cycles faster
 _COLUMNS = ("cycle", "age_cycles", "capacity_ah", "age_days", "capacity_error_ah")
@@ -55,7 +55,7 @@ def _has(database: sqlite3.Connection, table: str) -> bool:
 
 
 def past_forecasts(folder: Path) -> list[PastForecast]:
-    with snapshot(folder / _DATABASE) as database:
+    with opened(folder) as (database, _):
         if not _has(database, "forecasts"):
             return []
         rows = database.execute("SELECT content FROM forecasts ORDER BY id")
@@ -94,6 +94,10 @@ def _encoded(report: PackReport) -> tuple[str, bytes]:
     return json.dumps(content), zlib.compress(values.tobytes(), 1)
 
 
+def _checksum(content: str, arrays: bytes) -> int:
+    return zlib.crc32(arrays, zlib.crc32(content.encode()))
+
+
 class Summariser:
     """One monitor's writer. Call it within the transaction that stores the report's records."""
 
@@ -110,30 +114,37 @@ class Summariser:
         (last_record,) = database.execute("SELECT max(id) FROM records").fetchone()
         is_due = time.monotonic() - self._written_s >= _SUMMARY_EVERY_S
         if is_last or (is_due and last_record != self._last_record):
-            values = last_record, *_encoded(report)
-            database.execute("REPLACE INTO summary VALUES (1, ?, ?, ?)", values)
+            content, arrays = _encoded(report)
+            values = last_record, content, arrays, _checksum(content, arrays)
+            database.execute("REPLACE INTO summary VALUES (1, ?, ?, ?, ?)", values)
             self._last_record, self._written_s = last_record, time.monotonic()
 
 
 def read_summary(folder: Path) -> PackReport | None:
-    """What the monitor last said. None if the state has no sound summary that is up to date."""
+    """What the monitor last said. None if the state has no sound summary that is up to date.
+
+    Raises:
+        EdgeRulError: The state itself is damaged, or of a later release.
+    """
     query = (
-        "SELECT checkpoint.content, summary.content, arrays FROM checkpoint, summary "
+        "SELECT content, arrays, crc32 FROM summary "
         "WHERE last_record IS (SELECT max(id) FROM records)"
     )
-    try:
-        with snapshot(folder / _DATABASE) as database:
-            (version,) = database.execute("PRAGMA user_version").fetchone()
-            row = database.execute(query).fetchone()
-        if row is None or version != FORMAT_VERSION:
+    with opened(folder) as (database, version):
+        if version != FORMAT_VERSION or not _has(database, "summary"):
             return None
-        checkpoint, content = json.loads(row[0]), json.loads(row[1])
-        values = np.frombuffer(zlib.decompress(row[2]), "<f8").copy()
-    except (OSError, ValueError, sqlite3.Error, zlib.error):
-        return None
-    shown = checkpoint.get("shown")
-    if not shown or tuple(content["point_fields"]) != TrackedPoint._fields:
-        return None
+        row = database.execute(query).fetchone()
+        if row is None or _checksum(*row[:2]) != row[2]:
+            return None
+        state_tables.verify_records(database)
+        checkpoint, content = state_tables.checkpoint(database), json.loads(row[0])
+        if "shown" not in checkpoint or tuple(content["point_fields"]) != TrackedPoint._fields:
+            return None
+        return _decoded(checkpoint, content, np.frombuffer(zlib.decompress(row[1]), "<f8").copy())
+
+
+def _decoded(checkpoint: dict[str, Any], content: dict[str, Any], values: Array) -> PackReport:
+    shown = checkpoint["shown"]
     shape = len(content["columns"]), content["rows"]
     table, points = np.split(values, [shape[0] * shape[1]])
     columns = dict(zip(content["columns"], table.reshape(shape), strict=True))
@@ -159,6 +170,6 @@ def read_summary(folder: Path) -> PackReport | None:
         Yardstick(**shown["yardstick"]),
         Findings.from_json(content["findings"]),
         usage,
-        options=completed(PackOptions(), checkpoint),
+        options=PackOptions(**checkpoint.get("pack", {})),
         points=tuple(TrackedPoint._make([*own[:-1], int(own[-1])]) for own in tracked),
     )
