@@ -58,6 +58,8 @@ def next_step(report: PackReport, action: Action) -> str:
         if is_counted:
             return "Replace it, or keep it only for a use that needs less."
         return "Plan to replace it. One full discharge from full would confirm the figure first."
+    if problem and problem.kind == "self_discharge" and not problem.cell:
+        return "Read its current with the pack disconnected, to tell a leak from a sensor's offset."
     if problem:
         return _REMEDIES[problem.kind]
     if estimate.verdict == Status.OUT_OF_DISTRIBUTION:

@@ -12,6 +12,7 @@ from edge_rul.arrays import Array
 Range = tuple[float, float]
 _TOP, _BOTTOM = 10, 24
 _LETTER_PX, _SPACE_PX = 7.5, 8
+_FLAG_PERCENT = 5  # of a chart's width, which a flag's label takes on a phone
 _WIDTHS_PX = (200, 280, 360, 480, 640, 900)  # the style sheet has a rule for each
 
 
@@ -61,10 +62,18 @@ class Canvas:
     def numbered_foot(self, most: int, form: str = "{:.6g}") -> None:
         self.foot((value, form.format(value)) for value in ticks(*self._x, most))
 
-    def flag(self, value: float, label: str) -> None:
-        at = f"{self.x(value)}%"
-        self.add("line", "flag", x1=at, x2=at, y1=_TOP + 2, y2=self._height - _BOTTOM)
-        self.add("text", "foot flag-label", label, x=at, y=_TOP - 1)
+    def flags(self, values: Sequence[float]) -> None:
+        """Numbered from 1. Those that are too close for a label each share one."""
+        labels: dict[float, list[str]] = {}
+        for number, value in enumerate(values, 1):
+            if not 0 <= (percent := float(self.x(value))) <= 100:
+                continue
+            at = f"{percent:.2f}%"
+            self.add("line", "flag", x1=at, x2=at, y1=_TOP + 2, y2=self._height - _BOTTOM)
+            near = next((own for own in labels if abs(own - percent) < _FLAG_PERCENT), percent)
+            labels.setdefault(near, []).append(str(number))
+        for percent, numbers in labels.items():
+            self.add("text", "foot flag-label", ",".join(numbers), x=f"{percent:.2f}%", y=_TOP - 1)
 
     def point(self, x: float, y: float, kind: str, error: float = 0, radius: float = 2.2) -> None:
         at = f"{self.x(x)}%"
@@ -148,8 +157,9 @@ def bars(
         kind = "bar marked" if index + 1 == marked else "bar"
         if index + 1 in faulty:
             kind = "bar faulty"
-        least_px = 1 if kind == "bar" else 4
-        canvas.add("rect", kind, "", **place, y=top, height=round(max(foot - top, least_px), 1))
+        height = round(max(foot - top, 1 if kind == "bar" else 4), 1)
+        y = top if value < 0 else round(foot - height, 1)
+        canvas.add("rect", kind, "", **place, y=y, height=height)
     every = -(-len(values) // 8)
     offset = 0.0 if len(labels) > len(values) else 0.5
     canvas.foot((index + offset, labels[index]) for index in range(0, len(labels), every))

@@ -96,8 +96,7 @@ def health(report: PackReport) -> tuple[str, str]:
     y = padded([100, 100 * report.yardstick.eol - 2, *now, *(soh - 1), *(soh + 1)], 10)
     flags = [-report.days_since(event) for event in estimate.events]
     canvas = _frame(report, padded([*xs, *flags, 0], 2), y, is_past=True)
-    for number, day in enumerate(flags, 1):
-        canvas.flag(day, str(number))
+    canvas.flags(flags)
     for x, value, row_error in zip(xs, soh, errors, strict=True):
         canvas.point(x, value, "point", row_error)
     if estimate.soh is not None:

@@ -76,8 +76,8 @@ class PackDescription:
             ("Health", f"{self.health}. {self.health_detail}"),
             ("End of life", f"{self.end_of_life}. {self.end_of_life_detail}"),
             ("Trust", self.trust),
-            *(("Cells", line) for line in self.cells),
-            *(("Ageing", line) for line in self.ageing),
+            ("Cells", " ".join(self.cells)),
+            ("Ageing", " ".join(self.ageing)),
             ("Pack", f"{self.nameplate}."),
             ("Based on", " ".join(self.basis)),
         ]

@@ -34,9 +34,7 @@ def _measurements_chart(pack: Workings) -> str:
     canvas = Canvas(220, padded(days, 1), y)
     canvas.grid(5)
     canvas.numbered_foot(6)
-    for number, event in enumerate(estimate.events, 1):
-        if days.min() <= event.began_days <= days.max():
-            canvas.flag(event.began_days, str(number))
+    canvas.flags([event.began_days for event in estimate.events])
     for day, capacity_ah, own in known:
         kind = "point" if own.used else "unused"
         canvas.point(day, capacity_ah, kind, own.capacity_error_ah or 0, 3)
@@ -104,7 +102,7 @@ def _article(pack: Workings) -> str:
         + section("How it adds up", summed)
         + section("The measurements", _measurements_chart(pack))
         + section("What follows from it", tags("p", pack.consequences()))
-        + section("The latest circuit fit", _fit_charts(pack.fit))
+        + section("The latest circuit fit", note(pack.fit_outcome()), _fit_charts(pack.fit))
         + section("Each measurement, latest first", listed)
         + "</article>"
     )

@@ -55,11 +55,10 @@ def _why_unknown(report: PackReport, lifetime: Lifetime) -> dict[str, str | None
     deep = "it needs one cell's voltage and its limit, from --chemistry and --series-cells"
     if lifetime.total.lacks_discharges:
         deep = "most of its discharges are not in the readings"
+    power = "it needs the resistance" + " on more days" * bool(report.resistances_ohm)
     return {
         "capacity_ah": _why_no_capacity(report),
-        "power_capability": "it needs the resistance on more days"
-        if report.resistances_ohm
-        else "it needs the resistance",
+        "power_capability": _why_no_capacity(report) if report.has_failed else power,
         "round_trip_efficiency": lifetime.total.why_no_efficiency,
         "recent_round_trip_efficiency": recent and f"in recent months, {recent}",
         "self_discharge_per_day": "it needs close comparisons of the cells' voltages, over weeks",
@@ -93,7 +92,7 @@ def lifetime_json(report: PackReport) -> dict[str, Any] | None:
         "days": lifetime["elapsed_s"] / 86400,
         "hours_logged": lifetime["logged_h"],
         "capacity_ah": report.capacity_ah,
-        "power_capability": growth and 1 / growth,
+        "power_capability": 1 / growth if growth and not report.has_failed else None,
         "round_trip_efficiency": total.efficiency,
         "charge_imbalance": total.imbalance,
         "recent_round_trip_efficiency": lifetime.recent.efficiency,
@@ -189,7 +188,7 @@ def lifetime_lines(report: PackReport) -> list[tuple[str, str]]:
     }
     if any(event.kind == "self_discharge" for event in report.problems):
         if rate < _LEAST_LEAK_PER_DAY:  # it was found another way than by comparing the cells
-            shown["Self-discharge"] = "A leak was found, as its event says"
+            shown["Self-discharge"] = "A loss of charge was found, as its event says"
     return list(shown.items())
 
 

@@ -280,6 +280,8 @@ def _use_ahead(report: PackReport, source: str) -> dict[str, str]:
 
 def _condition(report: PackReport) -> str:
     """The use that a date holds for. `basis` has the rest of what is assumed."""
+    if not report.estimate.use_source:  # a model of a release before the ageing law does not tell
+        return "at its recent pace of use, or at an assumed one if its readings span too few days"
     planned, assumed = _use_ahead(report, "planned"), _use_ahead(report, "assumed")
     parts = [f"with {listed(planned.values())}, as planned"] if planned else []
     if pace := assumed.get("cycles_per_day"):
@@ -412,7 +414,7 @@ def basis(report: PackReport) -> list[str]:
     if report.is_renewed:
         age = "Its age is counted from when its cells were replaced."
     lines += filter(None, [limits(report), _GAUGES.get(estimate.gauge or ""), age])
-    if not report.is_dated and estimate.rul_days:
+    if not report.is_dated and estimate.rul_high_days:
         lines.append("Its readings have no dates, so the last one is taken as today's.")
     if estimate.verdict == Status.END_OF_LIFE or not _has_forecast(report):
         return lines

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from edge_rul.health.measurement import Explanation, FitTrace
+from edge_rul.health.measurement import CIRCUIT_FIT, Explanation, FitTrace
 from edge_rul.report import shelf, wording
 from edge_rul.report.description import describe
 from edge_rul.report.pack import PackReport
@@ -14,8 +14,9 @@ from edge_rul.report.wording import duration, number, sentence, source_name
 MEASUREMENTS_HEADER = ("Ended", "Source", "Ah", "± Ah", "Less its bias", "Used")
 SUM_HEADER = ("Step", "Change", "Ah")
 TERMS = (
-    "The ± is one standard deviation. A bias is what a source reads too high or too low every "
-    "time. It is judged by the other sources, and by what packs of this rating and age hold."
+    "The ± is one standard deviation. A bias is the part of a source's error that repeats under "
+    "like conditions. It is judged by the other measurements, and by what packs of this rating and "
+    "age hold."
 )
 
 
@@ -101,6 +102,15 @@ class Workings:
         life = f"End of life: {said.end_of_life}. {said.end_of_life_detail} {said.trust}".strip()
         action = f"What to do: {said.action}. {said.why}"
         return [action, life, *said.ageing, " ".join(said.basis)]
+
+    def fit_outcome(self) -> str:
+        """What became of the circuit fit that is plotted."""
+        if not (self.fit and self.fit.day):
+            return ""
+        last_day = self.fit.day[-1] - 0.001  # both days are rounded
+        fits = (own for own in self.measurements if own.source == CIRCUIT_FIT)
+        own = next((own for own in fits if own.day >= last_day), None)
+        return f"Ended {measurement_row(own)[0]}. {measurement_row(own)[-1]}" if own else ""
 
     def events(self) -> list[str]:
         events = self.report.estimate.events

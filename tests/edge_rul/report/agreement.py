@@ -58,6 +58,10 @@ def _figures(row: dict, page: str, terminal: str) -> Iterator[tuple[bool, str]]:
         yield all(f"{end:%b %Y}" in life for end in ends), "the page's dates"
     if row["status"] == "end_of_life":
         yield (life == "Reached") == (row["action"] == "retire"), "reached, but not retired"
+    if "as it is now" in shown:
+        yield row["use_source"]["cycles_per_day"] == "measured", "a pace that it does not disclose"
+    if row["rul_high_days"] and row["lifetime"] and not row["lifetime"]["since"]:
+        yield "have no dates" in shown, "dates from readings that have none"
     has_dots = 'class="point"' in page
     denials = ("Not measured yet", "No capacity is known", "No measurement of its capacity")
     yield not (has_dots and any(words in shown for words in denials)), "dots that it denies"
@@ -108,7 +112,7 @@ def _evidence(
     if steps and not steps[-1][1]["cell"]:
         number, step = steps[-1]
         yield all(own["day"] > step["began_days"] for own in used), "the old cells' are used"
-        flag = float(re.search(rf'flag-label" x="([\d.]+)%"[^>]*>{number}<', report)[1])
+        flag = float(re.findall(r'class="flag" x1="([\d.]+)', report)[number - 1])
         dots = [float(x) for x in re.findall(r'class="point" cx="([\d.]+)', report)]
         if len(dots) < 100:  # more may have been averaged
             yield sum(x > flag for x in dots) == len(used), "dots on the wrong side of a step"

@@ -153,6 +153,13 @@ def test_each_kind_of_problem_has_a_title_and_a_remedy_and_no_green_badge(cases,
     assert ("out of service" in found.next_step) == (found.health == "Failed") == is_fatal
 
 
+def test_events_of_one_moment_share_a_label_and_a_failed_pack_has_no_power(cases):
+    events = tuple(Event(kind, None, 9.0, None, "It failed.") for kind in FATAL_KINDS)
+    report = decided(cases["new"][0], events=events, resistance_growth=1.1)
+    assert re.findall(r'flag-label"[^>]*>(.*?)<', charts.health(report)[0]) == ["1,2"]
+    assert said(report).lifetime["Remaining power"] == "Not known: the pack has failed"
+
+
 def test_a_pack_just_under_its_limit_is_not_given_dates(cases):
     found = said(decided(cases["new"][0], soh=0.79, capacity_ah=79.0, capacity_error_ah=3.0))
     assert (found.action, found.end_of_life) == ("test", "Probably reached")
@@ -190,6 +197,7 @@ def test_the_page_of_explain_lists_every_measurement_and_plots_the_fit():
     named = checked_up(HOSTILE, 0.9)
     page = explain_page([Workings(named, rows, [2.0, 8.0], fit), Workings(named, [], [])])
     assert "1 of 2 attempts" in page and "91.23" in page and "2025-06-1" in page
+    assert "Ended day 3.0. Used." in page
     assert "is off by 3.0 mV" in page and "No equivalent circuit" in page and "<script" not in page
 
 
