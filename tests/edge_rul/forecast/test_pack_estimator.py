@@ -16,6 +16,7 @@ from edge_rul.health.event import Event, Moment
 from edge_rul.health.measurement import FULL_CYCLE, Measurement
 from edge_rul.health.records import CycleRecord, Findings
 from edge_rul.simulate.field import FieldPack
+from edge_rul.simulate.flights import Shelf
 from edge_rul.simulate.serving import pack_readings
 from firmware_bridge.sources.recording import Recorder
 
@@ -145,6 +146,20 @@ def test_an_end_of_life_needs_firm_evidence_and_only_a_clear_measurement_takes_i
     assert lasting.soh + 1.645 * lasting.capacity_error_ah / 100 > 0.8
     assert (lasting.status, lasting.action, lasting.rul_high_days) == ("end_of_life", "retire", 0)
     assert found[-1].rul_days > 0
+
+
+def test_a_shelfs_pack_under_its_limit_has_no_life_left_and_no_forecast_that_climbs():
+    shelf = Shelf(seed=0)
+    options = PackOptions(shelf.rated_ah, shelf.series_cells, chemistry="lco")
+    estimator = PackEstimator(STARTER, options)
+    for flight in shelf.flights(4):
+        estimator.feed(flight)
+    worst = estimator.finish()
+    assert worst.soh < 0.8 and worst.rul_days == worst.rul_cycles == 0
+    assert worst.action != "keep logging"
+    history = History("a", np.arange(1, 4), np.arange(3.0), worst.capacity_ah + np.zeros(3))
+    curve = edge_rul.trajectory(history, worst, 0.8 * shelf.rated_ah)
+    assert np.all(np.diff([curve.capacity_ah, curve.low_ah, curve.high_ah]) <= 0)
 
 
 @pytest.mark.parametrize("eol", [0.8, 0.75, 0.7])
