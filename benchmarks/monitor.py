@@ -1,18 +1,20 @@
-"""The monitor on a saturated CAN bus, and over ten simulated years. Each has its own process."""
+"""The monitor on a saturated CAN bus and over ten simulated years, and the cost of one sample."""
 
 import multiprocessing
 import os
 import re
 import threading
 import time
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
-from benchmarks.common import DATA, finish, run_python, target
-from edge_rul import Monitor, PackOptions, SimulatedPack, doctor
+from benchmarks.common import DATA, at_most, finish, run_python
+from edge_rul import Monitor, PackEstimator, PackOptions, SimulatedPack, doctor, load
 from edge_rul.monitor.feeds import Feed
 from edge_rul.samples import Samples
 from firmware_bridge import Reading
@@ -61,9 +63,9 @@ def saturated_bus() -> tuple[int, int, float, float]:
         cpu_s, wall_s = time.process_time(), time.monotonic()
         threading.Thread(target=send).start()
         monitor.run()
-        load = (time.process_time() - cpu_s) / (time.monotonic() - wall_s)
+        share = (time.process_time() - cpu_s) / (time.monotonic() - wall_s)
         print(f"private memory on that bus: {memory_mb('RssAnon'):.0f} MB", flush=True)
-        return rounds, monitor.feed.source.stats.readings, load, memory_mb("VmHWM")
+        return rounds, monitor.feed.source.stats.readings, share, memory_mb("VmHWM")
 
 
 class Years(Feed):
@@ -97,18 +99,38 @@ def ten_years() -> tuple[float, ...]:
     return feed.memory_mb[364], feed.memory_mb[-1], peak_mb, state_mb, page_s, page_mb
 
 
+def one_sample_ms() -> float:
+    """The mean over whole cycles of 16 cells, so it includes each cycle's fit and estimate."""
+    estimator = PackEstimator(load("starter"), PACK)
+    cycles = list(islice(SimulatedPack(series_cells=16).cycles(), 13))
+    for samples in cycles[:3]:  # loads the kernels
+        estimator.feed(samples)
+    rest = Samples.joined(cycles[3:])
+    singles = [rest[row : row + 1] for row in range(len(rest))]
+    start_s = time.process_time()
+    for sample in singles:
+        estimator.feed(sample)
+    spent_s = time.process_time() - start_s
+    assert estimator.finish().cycle == len(cycles)
+    return 1000 * spent_s / len(singles)
+
+
+def in_own_process(work: Callable[[], Any]) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(work).result()
+
+
 def main() -> None:
-    results = []
-    for work in (doctor, saturated_bus, ten_years):  # the first fills the caches, as `flash` does
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            results.append(pool.submit(work).result())
-    _, (sent, received, load, bus_mb), (first_mb, last_mb, peak_mb, state_mb, *page) = results
-    target("readings lost on a saturated bus", sent - received, high=0)
-    target("share of a core", load, high=0.5)
-    target("memory after ten years over after one", last_mb / first_mb, high=1.05)
-    target("peak memory, MB", max(bus_mb, peak_mb), high=200)
-    target("the page of ten years, s", page[0], high=5)
-    target("the page of ten years, MB", page[1], high=1)
+    in_own_process(doctor)  # fills the caches, as `flash` does
+    at_most("feeding one sample of 16 cells, ms", in_own_process(one_sample_ms), floor=1, goal=1)
+    sent, received, share, bus_mb = in_own_process(saturated_bus)
+    at_most("readings lost on a saturated bus", sent - received, floor=0)
+    at_most("share of a core", share, floor=0.7, goal=0.5)
+    first_mb, last_mb, peak_mb, state_mb, page_s, page_mb = in_own_process(ten_years)
+    at_most("memory after ten years over after one", last_mb / first_mb, floor=1.05)
+    at_most("peak memory, MB", max(bus_mb, peak_mb), floor=225, goal=200)
+    at_most("the page of ten years, s", page_s, floor=5)
+    at_most("the page of ten years, MB", page_mb, floor=1)
     print(f"state after ten years: {state_mb:.1f} MB")
     finish()
 

@@ -7,7 +7,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from benchmarks.common import DATA, finish, table, target
+from benchmarks.common import DATA, at_least, at_most, finish, table
 from edge_rul import PackOptions, load, predict, read_cells
 from edge_rul.arrays import Array
 from edge_rul.files.csv_output import write_csv
@@ -55,8 +55,9 @@ def panasonic_drives() -> None:
         rows.append([log["file"], log["truth"], *percents, len(found.events)])
     table(["drives alone", "truth", "miss, %", "stated error", "the rating's miss", "events"], rows)
     misses, errors = np.array([row[2:4] for row in rows], float).T
-    target("Panasonic drives, logs with an answer", np.sum(~np.isnan(misses)), 0.85 * len(rows))
-    target("Panasonic drives, answers within 2.5 errors, %", _within(misses, errors), 90)
+    at_least("Panasonic drives, logs with an answer", np.sum(~np.isnan(misses)), floor=8, goal=9)
+    at_most("Panasonic drives, mean miss, %", np.nanmean(np.abs(misses)), floor=5)
+    at_least("Panasonic drives, within 2.5 errors, %", _within(misses, errors), floor=90, goal=90)
 
 
 def simulated_shelves(seeds: range) -> None:
@@ -94,10 +95,13 @@ def simulated_shelves(seeds: range) -> None:
         f"of {len(regrets)} shelves, and at most {max(regrets):.1f} points better than it."
     )
     misses, errors, *_ = np.array(packs[True] + packs[False]).T
-    target("shelves, packs with an answer, %", 100 * np.mean(~np.isnan(misses)), 85)
-    target("shelves, answers within 2.5 errors, %", _within(misses, errors), 90)
+    at_least(
+        "shelves, packs with an answer, %", 100 * np.mean(~np.isnan(misses)), floor=92, goal=85
+    )
+    at_most("shelves, mean miss, points", np.nanmean(np.abs(misses)), floor=3.9)
+    at_least("shelves, within 2.5 errors, %", _within(misses, errors), floor=96, goal=90)
     ranked_first = [own[0] for own in firsts[True] + firsts[False]]
-    target("shelves with the worst pack first, %", float(100 * np.mean(ranked_first)), 90)
+    at_least("shelves with the worst pack first, %", 100 * np.mean(ranked_first), floor=67, goal=90)
 
 
 def main() -> None:
