@@ -82,7 +82,7 @@ def _truth(pack: "FieldPack", days: int) -> tuple[dict[str, Any], str]:
 @click.option(
     "--fleet",
     type=click.IntRange(1, 1000),
-    help="Write this many cells' logs to --out, and serve nothing.",
+    help="Write this many cells' logs to --out, or with --use packs' states, and serve nothing.",
 )
 @click.option(
     "--shelf",
@@ -154,7 +154,7 @@ def simulate(speed: float, as_json: bool, **values: Any) -> None:
 
     names = ("seed", "series_cells", "rated_ah", "chemistry", "life_cycles", "soc_window")
     pack = edge_rul.SimulatedPack(**{name: values[name] for name in names})
-    if values["use"] and (values["fleet"] or values["recording"]):
+    if values["use"] and (values["recording"] or (values["fleet"] and values["log"])):
         raise click.UsageError("--use is a pack of its own. Drop --fleet and --recording.")
     if values["log"] and not values["use"]:
         raise click.UsageError("--log writes a pack in service. Add --use, or give --fleet.")
@@ -171,7 +171,7 @@ def simulate(speed: float, as_json: bool, **values: Any) -> None:
             words = f"Wrote simulated flights to {path}. That pack now holds {true_ah:.3g} Ah."
             show({"path": str(path), "true_capacity_ah": round(true_ah, 3)}, words)
         return
-    if values["fleet"]:
+    if values["fleet"] and not values["use"]:
         for path in write_fleet(values["out"], values["fleet"], pack):
             show({"path": str(path)}, f"Wrote simulated cell {path}")
         return
@@ -180,6 +180,12 @@ def simulate(speed: float, as_json: bool, **values: Any) -> None:
         names = ("seed", "use", "gauge", "series_cells", "rated_ah", "age_days")
         chemistry = values["chemistry"].replace("ncm", "nmc")
         used = FieldPack(chemistry=chemistry, fault=fault, **{name: values[name] for name in names})
+        if values["fleet"]:
+            from edge_rul.fleet.simulation import simulate_states
+
+            simulate_states(values["out"], used, values["fleet"], values["days"])
+            show({"path": values["out"]}, f"Wrote simulated monitors' states to {values['out']}.")
+            return
         if values["log"]:
             write_log(values["log"], used, values["days"])
             truth, words = _truth(used, values["days"])
