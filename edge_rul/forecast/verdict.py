@@ -257,7 +257,11 @@ def _action_by_capacity(
         return "test", "Its health cannot be judged without --rated-ah."
     error_ah, capacity_ah = estimate.capacity_error_ah, estimate.capacity_ah
     soh_std = soh * error_ah / capacity_ah if error_ah and capacity_ah else 0.0
-    if has_ended or soh - RANGE_SIGMAS * soh_std <= forecast.eol:
+    if has_ended:
+        return "test", f"It measures about {soh:.0%}, but a fault may be the cause."
+    if is_firmly_under(soh, soh_std, forecast.eol):  # by its fade since it was last measured
+        return "test", f"{holds}, but no measurement has confirmed that it is under {limit}."
+    if soh - RANGE_SIGMAS * soh_std <= forecast.eol:
         return "test", f"{holds}, and may be under {limit}."
     return "keep logging", f"{holds}, very likely over {limit}."
 
