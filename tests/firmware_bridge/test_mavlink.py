@@ -79,7 +79,13 @@ def test_a_udp_port_is_read_and_never_answered(form):
 
 @pytest.mark.parametrize(
     ("slots_mv", "pack_v", "cells"),
-    [([16400], 16.4, 0), ([65534, 4000], 69.534, 0), ([3900] * 14, 54.6, 14), ([3900], 3.9, 1)],
+    [
+        ([16400], 16.4, 0),
+        ([65534, 4000], 69.534, 0),
+        ([3899, 3901] * 7, 54.6, 14),
+        ([3900] * 14, 54.6, 0),
+        ([3900], 3.9, 1),
+    ],
 )
 def test_slots_add_up_to_the_pack_but_are_not_always_cells(slots_mv, pack_v, cells):
     (reading,) = heard([FlightController().status(slots_mv, 1)])
