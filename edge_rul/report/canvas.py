@@ -1,5 +1,6 @@
 """Charts as inline SVG: a device has no matplotlib, and CSS gives them their colours."""
 
+import math
 from collections.abc import Collection, Iterable, Sequence
 from datetime import date, timedelta
 from html import escape
@@ -28,13 +29,15 @@ class Canvas:
     """Heights are in pixels and widths in percent, so that text keeps its size on a phone."""
 
     def __init__(self, height: int, x: Range, y: Range) -> None:
-        self._height, self._x, self._y, self._parts = height, x, y, list[str]()
+        self._height, self._parts = height, list[str]()
+        # NumPy's scalars are ten times slower, and a fleet's report draws thousands of charts.
+        self._x, self._y = (float(x[0]), float(x[1])), (float(y[0]), float(y[1]))
 
     def x(self, value: float) -> str:
-        return f"{100 * (value - self._x[0]) / (self._x[1] - self._x[0]):.2f}"
+        return f"{100 * (float(value) - self._x[0]) / (self._x[1] - self._x[0]):.2f}"
 
     def y(self, value: float) -> float:
-        fraction = min(max((value - self._y[0]) / (self._y[1] - self._y[0]), 0), 1)
+        fraction = min(max((float(value) - self._y[0]) / (self._y[1] - self._y[0]), 0), 1)
         return round(_TOP + (1 - fraction) * (self._height - _TOP - _BOTTOM), 1)
 
     def add(self, tag: str, kind: str, text: str = "", **attributes: object) -> None:
@@ -82,7 +85,7 @@ class Canvas:
         self.add("circle", kind, cx=at, cy=self.y(y), r=radius)
 
     def path(self, xs: Iterable[float], ys: Iterable[float], kind: str) -> None:
-        pairs = ((x, y) for x, y in zip(xs, ys, strict=True) if np.isfinite(x + y))
+        pairs = ((x, y) for x, y in zip(xs, ys, strict=True) if math.isfinite(x + y))
         points = " ".join(f"{self.x(x)},{self.y(y)}" for x, y in pairs)
         self._parts.append(
             f'<svg viewBox="0 0 100 {self._height}" preserveAspectRatio="none">'
