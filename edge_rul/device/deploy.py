@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
+from edge_rul.device import in_ros
 from edge_rul.errors import EdgeRulError
 from edge_rul.files.ocv_table import read_ocv
 from edge_rul.models.loading import locate
@@ -16,8 +17,15 @@ from export.flash import Device, Release, flash_release
 from firmware_bridge.url import Url
 
 _PACKAGES = ("edge_rul", "export", "calibrate", "firmware_bridge")
-_NEEDS = {"mqtt": "paho-mqtt>=2.1", "+ble": "bleak>=0.22"}
-_NEEDS |= {"mavlink": "pymavlink>=2.4.41", "dronecan": "dronecan>=1.0.27"}
+_NEEDS = (
+    ("mqtt", "paho-mqtt>=2.1"),
+    ("+ble", "bleak>=0.22"),
+    ("mavlink", "pymavlink>=2.4.41"),
+    ("dronecan", "dronecan>=1.0.27"),
+    # rclpy imports these two from the system, which the service's environment hides.
+    ("ros2", "PyYAML>=6"),
+    ("ros2", "typing-extensions>=4.5"),
+)
 _FILE_OPTIONS = ("dbc", "map", "ca", "cert", "key", "password_file")
 
 
@@ -30,6 +38,16 @@ def _ship_files(text: str, files: dict[str, bytes]) -> str:
             files[url.options[option]] = path.read_bytes()
     query = "&".join(f"{key}={quote(value)}" for key, value in url.options.items())
     return text.partition("?")[0] + (f"?{query}" if query else "")
+
+
+def _launcher(urls: list[str]) -> tuple[str, ...]:
+    """What goes before Python's arguments, so that `ros2://` finds the robot's own ROS."""
+    if not (ros := [url for url in map(Url.parse, urls) if url.scheme == "ros2"]):
+        return ()
+    setups = {url.options["setup"] for url in ros if "setup" in url.options}
+    if len(setups) > 1:
+        raise EdgeRulError(f"One service has one ?setup=. Choose {' or '.join(sorted(setups))}.")
+    return "-m", in_ros.__name__, next(iter(setups), in_ros.ANY_SETUP)
 
 
 def release_of(bundle: str | os.PathLike[str], settings: Mapping[str, Any]) -> Release:
@@ -55,21 +73,21 @@ def release_of(bundle: str | os.PathLike[str], settings: Mapping[str, Any]) -> R
     files["run.toml"] = "".join(lines).encode()
     schemes = [url.partition("://")[0] for url in (shipped["source"], *shipped["publish"])]
     schemes.append(Url.parse(shipped["source"]).options.get("protocol", ""))
+    edge_rul = *_launcher([settings["source"], *settings.get("publish", ())]), "-m", "edge_rul"
     return Release(
         "edge-rul",
         _PACKAGES,
         files,
-        ("-m", "edge_rul", "run", "bundle", "--config", "run.toml", "--state", "../../state"),
+        (*edge_rul, "run", "bundle", "--config", "run.toml", "--state", "../../state"),
         (
-            "-m",
-            "edge_rul",
+            *edge_rul,
             "doctor",
             "bundle",
             "--self-test",
             "--runtime",
             settings.get("runtime", "auto"),
         ),
-        [need for word, need in _NEEDS.items() if any(word in scheme for scheme in schemes)],
+        [need for word, need in _NEEDS if any(word in scheme for scheme in schemes)],
     )
 
 

@@ -11,8 +11,7 @@ from itertools import islice
 from edge_rul.device.port_checks import link_checks, output
 from edge_rul.errors import EdgeRulError
 from edge_rul.features.decomposition import IncrementalVmd
-from edge_rul.forecast.ledger import Ledger
-from edge_rul.health.extractor import FeatureExtractor
+from edge_rul.forecast.pack_estimator import PackEstimator
 from edge_rul.health.records import PackOptions
 from edge_rul.models.loading import STARTER, load, locate
 from edge_rul.models.predict import life_estimator
@@ -88,13 +87,11 @@ def self_test(bundle: str | os.PathLike[str], runtime: str) -> Check:
         return Check(name, "fail", str(error))
     runtime_name = getattr(getattr(forecaster.run, "__self__", None), "name", "torch")
     vmd = IncrementalVmd(window=8)
-    extractor = FeatureExtractor()
-    ledger = Ledger("self-test", forecaster, PackOptions(pack.rated_ah))
+    estimator = PackEstimator(forecaster, PackOptions(pack.rated_ah), "self-test")
     for samples in islice(pack.cycles(), _SELF_TEST_CYCLES):
         vmd.update(len(samples))
-        for record in extractor.feed(samples):
-            ledger.add(record)
-    estimate = ledger.estimate()
+        estimator.feed(samples)
+    estimate = estimator.estimate
     off = abs((estimate.capacity_ah or 0) / pack.capacities_ah()[estimate.cycle - 1].min() - 1)
     detail = f"{runtime_name} reproduced the test vectors; a simulated capacity is {off:.1%} off"
     return Check.of(name, bool(off < 0.05), detail, "Install edge-rul again.")

@@ -47,6 +47,7 @@ def topic_name(url: Url, text: str) -> str:
 
 def take_domain(url: Url) -> int | None:
     """None leaves it to ROS_DOMAIN_ID."""
+    url.take("setup")  # it is for `flash`, and one URL should serve every command
     if "domain" not in url.options:
         return None
     return int(url.take_number("domain", 0, 0, _LARGEST_DOMAIN))

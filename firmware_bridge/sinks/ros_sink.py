@@ -61,6 +61,8 @@ class RosSink(Sink):
 
     def __init__(self, url: Url, source: Source | None) -> None:
         own, domain = topic_name(url, url.path), take_domain(url)
+        if domain is None:
+            domain = getattr(source, "domain", None)
         if own.endswith(DIAGNOSTICS_TOPIC):
             battery_topic, diagnostics_topic = None, own
         else:

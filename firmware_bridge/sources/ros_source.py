@@ -34,7 +34,7 @@ class RosSource(Source):
     is_on_vehicle = True
 
     def __init__(self, url: Url, invert_current: bool) -> None:
-        self.topic, domain = topic_name(url, url.path), take_domain(url)
+        self.topic, self.domain = topic_name(url, url.path), take_domain(url)
         self._location = url.take("location")
         url.refuse_leftovers()
         super().__init__(url.text, invert_current)
@@ -45,7 +45,7 @@ class RosSource(Source):
         self._clock, self._is_stopped = LinkClock(), False
         self._report_at_s: float | None = self._clock.now_s() + _SILENCE_S
         message_type = ros_module("sensor_msgs.msg").BatteryState
-        self._ros = RosNode("source", domain)
+        self._ros = RosNode("source", self.domain)
         qos = self._ros.qos(_DDS_DEPTH, is_reliable=False)
         self._ros.node.create_subscription(message_type, self.topic, self._on_message, qos)
         self._executor = ros_module("rclpy.executors").SingleThreadedExecutor(
@@ -111,7 +111,10 @@ class RosSource(Source):
         if types - {MESSAGE_TYPE}:
             return f"{self.topic} carries {', '.join(sorted(types))}. Give a BatteryState topic."
         if types:
-            return f"A node offers {self.topic}, but sends nothing. Check that driver."
+            return (
+                f"A node offers {self.topic}, but nothing arrives. Check that driver. If it runs "
+                "as another user, set FASTDDS_BUILTIN_TRANSPORTS=UDPv4."
+            )
         others = [
             topic
             for topic, own in node.get_topic_names_and_types()

@@ -1,6 +1,7 @@
 """What needs no node. `device_tests/ros` runs real ones, in a network namespace of their own."""
 
 import math
+import subprocess
 import sys
 from types import SimpleNamespace
 
@@ -130,3 +131,18 @@ def test_doctor_says_that_ros_is_there_but_does_not_load(monkeypatch):
     monkeypatch.setenv("AMENT_PREFIX_PATH", "/opt/ros/humble")
     (check,) = ros_checks()
     assert check.result == "warn" and "setup.bash" in check.remedy
+
+
+def test_a_flashed_service_sources_the_robots_setup(tmp_path):
+    from edge_rul.device.deploy import release_of
+
+    (setup := tmp_path / "it's.bash").write_text('export ROS_DOMAIN_ID="7$*"; echo Welcome')
+    release = release_of("starter", {"source": f"ros2:///battery?setup={setup}"})
+    assert "PyYAML>=6" in release.requirements
+    launcher = release.service_arguments[:3]
+    assert launcher == release.self_test_arguments[:3]
+    command = sys.executable, *launcher, "-c", "import os; print(os.environ['ROS_DOMAIN_ID'])"
+    assert subprocess.check_output(command) == b"7\n"
+    setup.unlink()
+    refused = subprocess.run(command, capture_output=True, text=True)
+    assert refused.returncode == 1 and f"cannot read {setup}" in refused.stderr
