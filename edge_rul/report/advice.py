@@ -9,6 +9,7 @@ from firmware_bridge import Status
 
 _ROUGH_SOH, _FAIR_SOH = 0.03, 0.015  # standard deviations at which a capacity test is advised
 _VERY_ROUGH_SOH = 0.04  # more than unknown voltage limits can explain
+_SOON_DAYS = 90  # about what it takes to order and fit a pack
 _DISCHARGE = "One full charge and then a full discharge would measure its capacity closely."
 _OUT_OF_SERVICE = "Take it out of service now, and do not charge it."
 # The most urgent first. A test cannot be trusted until the sensors and the settings can.
@@ -69,5 +70,7 @@ def next_step(report: PackReport, action: Action) -> str:
         better = "Give its rated capacity, with --rated-ah."
     if action == "test":
         return better or "Run one full discharge at its usual load, and check its connections."
+    if estimate.rul_days is not None and estimate.rul_days <= _SOON_DAYS:
+        return f"Plan its replacement, as its life may end soon. {better or ''}".strip()
     better = better or _better_forecast(report, is_counted)
     return f"Nothing is urgent. {better or 'The range narrows as more of its ageing is seen.'}"

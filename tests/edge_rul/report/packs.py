@@ -61,12 +61,13 @@ EVENTS = (
 @cache
 def simulated():
     new = followed(FieldPack(1, "home", "nmc"), 30)
+    rack = [checked_up(f"pack-{n}", 0.98 - 0.013 * (7 * n % 16)) for n in range(1, 17)]
     return {
         "new": [new],
         "events": [decided(new, events=EVENTS, unbalanced_cell=3, measured_days_ago=19.0)],
         "warming-up": [followed(FieldPack(2, "standby", age_days=900), 2, HOSTILE)],
         "dead": [checked_up("shed", 0.74, years=9)],
-        "rack": [checked_up(f"pack-{n}", 0.98 - 0.013 * (7 * n % 16)) for n in range(1, 17)],
+        "rack": [changed(report, simulated=True) for report in rack],
     }
 
 

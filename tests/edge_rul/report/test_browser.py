@@ -21,6 +21,7 @@ from tests.support import in_thread, wait_for
 
 pytestmark = pytest.mark.train
 PHONE = {"width": 360, "height": 800}
+REASONS = ".wrap td:last-child:visible"
 LABELS = """[...document.querySelectorAll('.chart')].map(chart =>
     [...chart.querySelectorAll('.foot:not(.flag-label)')].map(own => own.getBoundingClientRect())
         .filter(box => box.width).map(box => [box.left, box.right]))"""
@@ -31,6 +32,8 @@ def assert_fits(page, width):
     assert page.evaluate("document.documentElement.scrollWidth") <= width
     edges = "[...document.querySelectorAll('.wrap td')].map(td => td.getBoundingClientRect().right)"
     assert max(page.evaluate(edges), default=0) <= width
+    if width == PHONE["width"]:  # a row's reason has a line of its own
+        assert all(own.bounding_box()["width"] > 300 for own in page.locator(REASONS).all())
     for labels in page.evaluate(LABELS):
         assert all(one[1] < other[0] for one, other in pairwise(labels))
 

@@ -165,6 +165,11 @@ def test_a_pack_just_under_its_limit_is_not_given_dates(cases):
     assert (found.action, found.end_of_life) == ("test", "Probably reached")
 
 
+def test_a_sound_pack_near_its_end_is_not_told_that_nothing_is_urgent(cases):
+    near, far = (said(changed(cases["new"][0], rul_days=days)) for days in (30.0, 900.0))
+    assert near.next_step.startswith("Plan its replacement") and "Nothing is" in far.next_step
+
+
 def test_cells_that_are_left_out_or_faulty_are_drawn_so(cases):
     wire = Event("cell_sensor", None, 9.0, 5, "A wire is loose.", other_cell=6)
     page = whole_page([decided(cases["new"][0], events=(EVENTS[1], wire))])
