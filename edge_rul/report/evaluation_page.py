@@ -12,6 +12,7 @@ import numpy as np
 from edge_rul.evaluation.evaluate import Evaluation
 from edge_rul.evaluation.scores import MODEL, STAGES
 from edge_rul.report import plots
+from edge_rul.report.markup import document, tags
 from edge_rul.storage import write_file
 
 _SHOWN_CELLS = 6
@@ -93,6 +94,10 @@ def _examples(evaluation: Evaluation, errors: dict[str, float]) -> str:
 
 def write_report(evaluation: Evaluation, path: str | os.PathLike[str]) -> None:
     """Writes the page. It loads nothing and runs nothing."""
+    if not evaluation.scores:  # packs in service, of which none has worn out
+        body = tags("h1", ["Does the model hold?"]) + tags("p", evaluation.notes)
+        write_file(Path(path), document("edge-rul evaluation", body).encode())
+        return
     description, model = evaluation.forecaster.description, evaluation.scores[0]
     by_cell: dict[str, list[Any]] = {}
     for forecast in (f for f in evaluation.forecasts if f.method == MODEL):
