@@ -35,12 +35,12 @@ def _worst(fleet: "FleetReport") -> None:
 
 
 def _of_the_whole(fleet: "FleetReport") -> None:
-    due, _, quarters = fleet.replacements
-    if quarters:
-        year = quarters[3]
+    if (found := fleet.replacements).quarters:
+        year = found.quarters[3]
         output.say(
-            f"Replacements: {due} now, and by the end of {year.name} about "
-            f"{year.total_expected:.0f} more ({year.total_low} to {year.total_high})."
+            f"Replacements: {found.to_retire} to retire, {found.at_end} probably at the end, and "
+            f"by the end of {year.name} about {year.total_expected:g} more "
+            f"({year.total_low} to {year.total_high})."
         )
     named = {
         "Fading faster than their use explains": [own for own, _ in fleet.fast_faders or ()],

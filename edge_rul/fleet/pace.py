@@ -2,10 +2,11 @@
 
 A pack of pace r reaches in one day the loss that the law expects after r days:
 
-    SOH = level − loss(r · weighted days, r · weighted cycles) + errors
+    SOH = start + offset − loss(r · weighted days, r · weighted cycles) + errors
 
-The level is free, so that a wrong rating or a common bias of the readings is not taken for fade.
-The errors are those of a forecast. ln r has a flat prior within `LOG_PACES`.
+The errors are those of a forecast. To compare a pack with its fleet, its offset is free, so that a
+wrong rating is not taken for fade. To compare a fleet with the law, all packs share one offset, so
+that young packs beside old ones show the fade too.
 """
 
 from collections.abc import Sequence
@@ -26,7 +27,11 @@ LOG_PACES = np.linspace(-3, 3, 61)
 _LEAST_READINGS, _LEAST_DAYS = 3, 14.0
 _NEW_SOH = 0.96  # a pack of no stated age that began with this much is taken as new
 _LEAST_SOH = 0.7
-_LEVEL_VARIANCE = 1.0
+_FREE_VARIANCE = 1.0
+OFFSETS = np.linspace(-0.08, 0.08, 41)
+# The priors of a fleet's offset and of its ln r. Both are assumed.
+_OFFSET_STD, _FLEET_LOG_STD = 0.025, 0.8
+_UNLIKE_FRACTION = 0.02  # of the packs may be unlike the rest in any way
 _LOG_SPREADS = np.linspace(0.1, 1.0, 10)  # of ln r among a fleet's packs
 _LEAST_PACKS = 5
 _STANDS_OUT_SIGMAS, _LEAST_RATIO = 2.5, 1.5
@@ -37,7 +42,7 @@ class Pace(NamedTuple):
     """One pack's evidence.
 
     Attributes:
-        likelihood: At each of `LOG_PACES`, summing to one.
+        likelihood: Offsets × `LOG_PACES`, summing to one. A free offset has one row.
         expected_fade, fade: The SOH lost over its readings: by the law, and as they show it.
     """
 
@@ -47,11 +52,11 @@ class Pace(NamedTuple):
 
     @property
     def log_mean(self) -> float:
-        return float(self.likelihood @ LOG_PACES)
+        return float(self.likelihood.sum(axis=0) @ LOG_PACES)
 
     @property
     def log_std(self) -> float:
-        return float(np.sqrt(self.likelihood @ (LOG_PACES - self.log_mean) ** 2))
+        return float(np.sqrt(self.likelihood.sum(axis=0) @ (LOG_PACES - self.log_mean) ** 2))
 
 
 def law_of(model: LifeEstimator | None) -> AgeingLaw:
@@ -68,7 +73,7 @@ def before_steps(history: History, events: Sequence[Event], elapsed_days: float)
     return history[: int(np.searchsorted(history.age_days, step_age_days))]
 
 
-def pace_of(law: AgeingLaw, history: History) -> Pace | None:
+def pace_of(law: AgeingLaw, history: History, shares_offset: bool = False) -> Pace | None:
     """Takes a history of SOH. None if it is too short, or its age is not known."""
     history = replace(history, channels={}, curves={})
     if len(worn := np.flatnonzero(history.capacity_ah < _LEAST_SOH)):
@@ -84,17 +89,23 @@ def pace_of(law: AgeingLaw, history: History) -> Pace | None:
     readings = Readings.of(history, Exposure.of(law, history))
     noise, ages = readings.noise_of(law), readings.ages[:, None, :-1]
     losses = Curves.of(law.curve).loss(*(ages * np.exp(LOG_PACES)[:, None]))
-    covariance = noise.covariance + _LEVEL_VARIANCE
-    precision, residuals = np.linalg.inv(covariance), readings.soh - 1 + losses
-    misfit = np.einsum("hci,ci->hc", residuals @ precision, residuals)
+    offsets, covariance = OFFSETS, noise.covariance
+    if not shares_offset:
+        offsets, covariance = np.zeros(1), covariance + _FREE_VARIANCE
+    residuals = (readings.soh - law.start + losses - offsets[:, None, None]).reshape(
+        -1, len(losses.T)
+    )
+    misfit = np.einsum("hci,ci->hc", residuals @ np.linalg.inv(covariance), residuals)
     logs = -(misfit + np.linalg.slogdet(covariance)[1][:, None]) / 2
     joint = (noise.service_weights + noise.test_weights)[:, None] * np.exp(logs - logs.max())
+    likelihood = (joint.sum(axis=0) / joint.sum()).reshape(len(offsets), -1).astype(np.float32)
+
     # The fade that came is the least-squares multiple of the law's, which may be negative.
-    expected, best = losses[len(LOG_PACES) // 2], precision[joint.sum(axis=1).argmax()]
+    expected = losses[len(LOG_PACES) // 2]
     if not (span := float(expected[-1] - expected[0])) > 0:
         return None
-    multiple = (expected @ best @ (1 - readings.soh)) / (expected @ best @ expected)
-    return Pace((joint.sum(axis=0) / joint.sum()).astype(np.float32), span, span * float(multiple))
+    weights = np.linalg.solve(covariance[joint.sum(axis=1).argmax()] + _FREE_VARIANCE, expected)
+    return Pace(likelihood, span, span * float(weights @ (1 - readings.soh) / (weights @ expected)))
 
 
 def pace_of_report(law: AgeingLaw, report: PackReport) -> Pace | None:
@@ -106,14 +117,18 @@ def pace_of_report(law: AgeingLaw, report: PackReport) -> Pace | None:
 
 def fleet_posterior(paces: Sequence[Pace]) -> np.ndarray:
     """Spreads × `LOG_PACES`: the probability that ln r is normal among the packs, with these."""
-    offsets = (LOG_PACES[:, None] - LOG_PACES) / _LOG_SPREADS[:, None, None]
-    densities = np.exp(-(offsets**2) / 2)
+    scores = (LOG_PACES[:, None] - LOG_PACES) / _LOG_SPREADS[:, None, None]
+    densities = np.exp(-(scores**2) / 2)
     densities /= densities.sum(axis=-1, keepdims=True)
-    likelihoods = np.array([pace.likelihood for pace in paces]).T
-    floor = 0.02 / len(LOG_PACES)  # one pack in fifty may be unlike the rest in any way
-    logs = np.array([np.log(own @ likelihoods + floor).sum(axis=1) for own in densities])
-    posterior: np.ndarray = np.exp(logs - logs.max())
-    return posterior / posterior.sum()
+    likelihoods = np.array([pace.likelihood for pace in paces])
+    floor = _UNLIKE_FRACTION / likelihoods[0].size
+    logs = np.array([np.log(likelihoods @ own.T + floor).sum(axis=0) for own in densities])
+    logs -= (LOG_PACES / _FLEET_LOG_STD) ** 2 / 2
+    if logs.shape[1] > 1:
+        logs -= (OFFSETS[:, None] / _OFFSET_STD) ** 2 / 2
+    posterior: np.ndarray = np.exp(logs - logs.max()).sum(axis=1)
+    posterior /= posterior.sum()
+    return posterior
 
 
 def standing_out(paces: Sequence[Pace]) -> dict[int, float] | None:

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from html import escape
 
-from edge_rul.fleet.replacements import COVERAGE, SHARED_VARIANCE
+from edge_rul.fleet.replacements import COVERAGE
 from edge_rul.fleet.summary import SILENT_DAYS, FleetPack, FleetReport
 from edge_rul.report import shelf
 from edge_rul.report.canvas import Canvas, padded, thinned
@@ -13,6 +13,7 @@ from edge_rul.report.wording import long_date
 
 PACKS_PER_LIST = 200
 _ON_FIRST_PAGE, _MOST_NAMED, _MOST_POINTS = 25, 25, 2000
+_LEAST_FOR_QUARTERS = 5  # packs; fewer get a row for each year
 
 
 def list_name(index: int) -> str:
@@ -72,29 +73,40 @@ def _fast_faders(fleet: FleetReport, base: str) -> str:
 
 
 def _replacements(fleet: FleetReport) -> str:
-    due, unknown, quarters = fleet.replacements
-    counts = facts([("No life left", str(due)), ("No forecast in days", str(unknown))])
-    rows = (
-        tags("td", [q.name, f"{q.expected:g} ({q.low} to {q.high})"])
-        + tags("td", [f"{q.total_expected:g} ({q.total_low} to {q.total_high})"])
-        for q in quarters
-    )
+    found = fleet.replacements
+    counts = {
+        "To retire": found.to_retire,
+        "Probably at its end": found.at_end,
+        "No date for its end": found.unknown,
+    }
+    totals = [f"{q.total_expected:g} ({q.total_low} to {q.total_high})" for q in found.quarters]
+    rows = [
+        [q.name, f"{q.expected:g} ({q.low} to {q.high})", total]
+        for q, total in zip(found.quarters, totals, strict=True)
+    ]
+    header = ["Quarter", "In it", "By its end"]
+    if found.forecast < _LEAST_FOR_QUARTERS:
+        header, rows = header[::2], [row[::2] for row in rows[3::4]]
     text = (
-        f"The table counts the other packs. A range holds {COVERAGE:.0%}, if "
-        f"{SHARED_VARIANCE:.0%} of the variance of a forecast's error is common to all packs."
+        f"The table counts the packs that have a date, from {long_date(fleet.day)}. Its ranges are "
+        f"meant to be right {COVERAGE:.0%} of the time, and allow for errors that all packs share."
     )
-    listed = table(["Quarter", "In it", "By its end"], rows) + note(text) if quarters else ""
-    return section("Replacements expected", counts, listed)
+    listed = table(header, (tags("td", row) for row in rows)) + note(text) if rows else ""
+    return section("Replacements expected", facts((n, str(v)) for n, v in counts.items()), listed)
 
 
 def _models(fleet: FleetReport) -> str:
+    if not any(own.folder for own in fleet.packs):
+        return ""
     rows = (
         tags("td", [model or "not recorded", release or "not recorded", str(count)])
         for (model, release), count in fleet.models.most_common(_MOST_NAMED)
     )
     others = len(fleet.models) - _MOST_NAMED
     more = note(f"And {others} more: --csv lists all." * (others > 0))
-    return section("Models that are running", table(["Model", "Release", "Packs"], rows), more)
+    return section(
+        "Models that made these estimates", table(["Model", "Release", "Packs"], rows), more
+    )
 
 
 def _silent(fleet: FleetReport, base: str) -> str:

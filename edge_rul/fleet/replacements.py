@@ -34,10 +34,18 @@ class Quarter(NamedTuple):
 
 
 class Replacements(NamedTuple):
-    """`due` have no life left, and `unknown` no forecast in days. No quarter counts either."""
+    """The quarters count only the `forecast` packs.
 
-    due: int
+    Attributes:
+        to_retire: Those whose action says so.
+        at_end: Others, whose best guess is that no life is left.
+        unknown: Those that have no forecast in days.
+    """
+
+    to_retire: int
+    at_end: int
     unknown: int
+    forecast: int
     quarters: list[Quarter]
 
 
@@ -54,7 +62,8 @@ def replacements(packs: Sequence[tuple[Estimate, date]], today: date) -> Replace
     """Takes each pack's estimate, and the day of its last reading."""
     left = [(own, day) for own, day in packs if not _is_due(own)]
     known = [(own, day) for own, day in left if _has_forecast(own)]
-    counts = len(packs) - len(left), len(left) - len(known)
+    to_retire = sum(own.action == "retire" for own, _ in packs)
+    counts = to_retire, len(packs) - len(left) - to_retire, len(left) - len(known), len(known)
     if not known:
         return Replacements(*counts, [])
     lives = np.array([(e.rul_low_days, e.rul_days, e.rul_high_days) for e, _ in known], float)

@@ -116,8 +116,8 @@ def test_replacements_fall_in_the_quarters_that_the_forecasts_name():
         return Estimate("p", 1, Status.OK, coverage=0.8, **life), today - timedelta(days_ago)
 
     sure = [pack(99, 100, 101)] * 3 + [pack(99, 100, 101, days_ago=200), pack(0, 0, 50)]
-    due, unknown, quarters = replacements([*sure, (Estimate("new", 0), today)], today)
-    assert (due, unknown) == (1, 1)
+    *counts, quarters = replacements([*sure, (Estimate("new", 0), today)], today)
+    assert counts == [0, 1, 1, 4]
     assert [own[:4] for own in quarters[:2]] == [("2027 Q1", 1, 1, 1), ("2027 Q2", 3, 3, 3)]
     # The intervals' ends are the last days of the second, fourth and eighth quarter.
     quarters = replacements([pack(150, 334, 700)] * 200, today).quarters
