@@ -14,7 +14,6 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from benchmarks.common import DATA, at_least, at_most, finish, table
 from edge_rul import EdgeRulError, ReadOptions
 from edge_rul.arrays import Array
 from edge_rul.files.folders import read_log
@@ -82,6 +81,9 @@ def real_logs(data: Path) -> list[Path]:
 
 
 def main(seeds: int) -> None:
+    # It silences warnings, which a test that uses the functions above must not.
+    from benchmarks.common import DATA, at_least, at_most, finish, table
+
     counts: dict[str, Counter[str]] = {}
     with TemporaryDirectory() as folder:
         for number, path in enumerate(real_logs(DATA)):

@@ -265,8 +265,13 @@ class CurrentCheck:
         """Those of the voltage's votes that come from steps of the current."""
         return Tally.of(self._votes["steps"])
 
+    @property
+    def _has_been_negative(self) -> bool:
+        """By more than a sensor's noise at rest."""
+        return self._last["lowest_a"] < -_RESTING_OF_PEAK * self._last["peak_a"]
+
     def _is_unsigned(self) -> bool:
-        if self._last["lowest_a"] < 0:
+        if self._has_been_negative:
             return False
         runs = [
             (self._votes["by_soc"] > 0, _SOC_RUN_VOTES),
@@ -288,7 +293,7 @@ class CurrentCheck:
             return None
         is_enough = len(against) > 1 or any(t.votes >= _CERTAIN_VOTES for t in against.values())
         is_certain = is_enough and not any(tally.agrees for tally in witnesses.values())
-        if self._last["lowest_a"] == 0:  # one with no sign looks the same until it charges
+        if not self._has_been_negative:  # one with no sign looks the same until it charges
             is_certain = False
         problem = f"the current's sign contradicts {' and '.join(against)}"
         return Finding("sign", problem, -1.0 if is_certain else None)
@@ -338,5 +343,5 @@ class CurrentCheck:
                 numbers = unpack(snapshot["moves"][name]).tolist()
                 moves.last, moves.mark = numbers[:2], numbers[2:]
         else:
-            self._last["lowest_a"] = -1.0  # not recorded, so no claim that there is no sign
+            self._last["lowest_a"] = -1e9  # not recorded, so no claim that there is no sign
         self.finding = self._sign() or self._scale()

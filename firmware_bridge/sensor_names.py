@@ -52,7 +52,7 @@ _PATTERNS = {
     for quantity, (words, units) in _ENDINGS.items()
 }
 _CELL = re.compile(
-    r"(?:^|_)(?:cell_?(?:voltage_?)?(?P<number>\d{1,4})(?:_voltage)?"
+    r"(?:^|_)(?:cell_?(?:voltage_?)?(?P<number>\d{1,4})(?:_?volt(?:s|age))?"
     r"|v(?:olt(?:age)?)?_?cell_?(?P<short>\d{1,4}))"
     r"(?:_(?P<unit>v|mv))?(?:_(?P<copy>\d\d?))?$"
 )
@@ -69,7 +69,7 @@ _NOT_MEASURED = re.compile(
 _NOT_MEASURED_LAST = re.compile(r"(?:^|_)(?:off|start|sleep|board|port|apparent|reactive|dc_1)$")
 _OTHER_DEVICES = {
     *("pv", "solar", "panel", "grid", "mains", "netz", "ac", "load"),
-    *("charger", "genset", "generator", "alternator"),
+    *("charger", "genset", "generator", "alternator", "supply"),
 }
 _BATTERY_WORDS = {"battery", "batt", "bat", "pack", "bms", "shunt", "smartshunt"}
 # Victron files a flag under the name of the quantity that it is about.

@@ -32,6 +32,7 @@ class CellData:
         named: The file's content gave the name.
         starts_s: Its first date under each format that fits.
         series_cells: For a flight log, the likeliest count if it is a LiPo or lithium-ion pack.
+        inferred: The `current_sign`, and each column's unit, as far as its values have shown them.
     """
 
     cell: str
@@ -40,6 +41,7 @@ class CellData:
     named: bool = False
     starts_s: dict[str, float] = field(default_factory=dict)
     series_cells: int | None = None
+    inferred: dict[str, str] = field(default_factory=dict)
 
 
 def warn_once(reports: list[FileReport]) -> None:

@@ -15,6 +15,7 @@ from edge_rul.errors import EdgeRulError
 from edge_rul.files import readings, sources
 from edge_rul.files.columns import (
     CURVE_COLUMN,
+    GIVEN,
     HINTED,
     NAMELESS,
     Column,
@@ -89,8 +90,12 @@ def as_meant(table: Table, options: ReadOptions) -> ReadOptions:
     return replace(options, columns=columns)
 
 
+def _has_no_header(table: Table) -> bool:
+    return table.headers[:1] == ["#1"]
+
+
 def _seen(table: Table) -> str:
-    if table.headers[:1] == ["#1"]:
+    if _has_no_header(table):
         return f"It has no header, so its columns are called #1 to #{len(table.headers)}."
     return f"Found {', '.join(map(repr, table.headers[:40]))[:800]}."
 
@@ -109,13 +114,14 @@ def missing_columns(
     if "voltage_v" in missing and (others := found.get("voltage_v", [])[:1]):
         if re.search("volt", others[0].header, re.IGNORECASE):
             reason = f"{others[0].header!r} does not seem to be the pack's voltage. {reason}"
+    reason = reason or "A sample log needs time_s, voltage_v and current_a. " * bool(chosen)
     reason = reason or (
         "A table needs cycle, age_cycles or age_days, and capacity_ah or soh; a sample log needs "
         "time_s, voltage_v and current_a. "
     )
     message = (
         f"{table.name}: no column for {' or '.join(missing)}. {_seen(table)} {reason}"
-        f"Name yours with --column {missing[0]}=HEADER."
+        f"Name yours with --column {missing[0]}={'#N' if _has_no_header(table) else 'HEADER'}."
     )
     if is_log and probe and "time_s" in chosen:
         likely = {n: found[n][0] for n in missing if n in hinted and not found[n][0].is_named}
@@ -265,10 +271,17 @@ def _as_log(table: Table, options: ReadOptions, first: Chunk) -> dict[str, Colum
     others = {name: [c for c in own if c.index != clock.index] for name, own in found.items()}
     found = {name: own for name, own in others.items() if own}
     probe = _probe(table, options, first, clock)
+    if (cell := found.get("cell", [None])[0]) and cell.prior != GIVEN:
+        is_a_remark = sum(bool(str(own).strip()) for own in first.columns[cell.index][:200]) == 1
+        if (is_a_remark and len(first.lines) > 1) or not readings.names_cells(probe, cell):
+            found.setdefault("soc", []).append(replace(found.pop("cell")[0], prior=HINTED))
     chosen = {
         "time_s": clock,
         **readings.voltage_and_current(table.name, table.headers, found, probe),
     }
+    if clock.prior == NAMELESS and "current_a" in chosen:
+        if readings.counts_charge(probe, chosen["current_a"]):
+            del chosen["time_s"]
     if sources.lacking([*chosen, *sources.series_cells(found)]):
         raise missing_columns(table, found, chosen, probe)
     for name in ("cell", "cycle"):

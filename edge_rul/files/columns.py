@@ -34,7 +34,7 @@ _TIME: _Units = {
     **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600),
     **dict.fromkeys(("d", "day", "days"), 86400),
 }
-_VOLT, _AMPERE = _shared("voltage"), {**_shared("current"), "ua": 1e-6}
+_VOLT, _AMPERE = {**_shared("voltage"), "uv": 1e-6}, {**_shared("current"), "ua": 1e-6}
 _WATT, _TEMPERATURE = {**_shared("power"), "mw": 1e-3}, _shared("temperature")
 _CHARGE: _Units = {"ah": 1, "ahr": 1, "amperehour": 1, "mah": 1e-3, "uah": 1e-6}
 _FRACTION: _Units = {
@@ -116,8 +116,10 @@ _FIELDS: dict[str, tuple[_Units, str]] = {
     "cv_time_s": (_TIME, "cvtime"),
     **{name: ({}, name.replace("_", "")) for name in (*IC_CHANNELS, *VMD_CHANNELS)},
 }
-# Maccor names some columns by their unit alone.
+# Maccor and small loggers name some columns by their unit alone.
 _BY_UNIT = {
+    "mv": ("voltage_v", "mv"),
+    "ma": ("current_a", "ma"),
     "mamps": ("current_a", "ma"),
     "amphr": ("capacity_ah", "ah"),
     "mamphr": ("capacity_ah", "mah"),
@@ -146,12 +148,13 @@ HINTS = {
         "soc": r"(?<![a-z])soc|soc(?![a-z])|state.?of.?charge|charge.?level|lade(?:zu)?stand"
         r"|batt(?:ery)?.?(?:capacity.?)?(?:percent|pct|%)|_battery(?:_capacity)?$",
         "temperature_c": r"(?<!at)temp|°[cf]",
-        "capacity_ah": r"(?<![a-z])m?ah(?![a-z])|amp.?hour|capacity",
+        "capacity_ah": r"(?<![a-z])m?ah(?![a-z])|[(\[]m?ah|amp.?hour|capacity",
     }.items()
 }
 _UNIT_WORDS = ("ms", "millis", "micros", "seconds", "minutes", "hours", "mv", "ma", "mah", "ah")
 _BRACKETED = re.compile(r"[(\[]([^\d()\[\]]{1,6})[)\]]\s*$")
 _NO_NAME = re.compile(r"[a-z]{0,2}\d*|(?:col|column|field|var|value|ch|channel|unnamed)\d*")
+_MEAN = re.compile("avg|average", re.IGNORECASE)
 _ONLY_WITH_A_UNIT = ("test",)
 CURVE_COLUMN = re.compile(r"(charge|discharge)_ah_(\d{3,4})mv")
 _SERIES_CELL = re.compile(r"(?:cell|cellvoltage|vcell|cp)(\d+)(?:voltage)?")
@@ -337,7 +340,8 @@ def guesses(name: str) -> dict[str, float]:
         hinted = ["capacity_ah"] if "capacity_ah" in hinted and "soc" not in hinted else hinted
         if (unit := _BRACKETED.search(name)) and "time_s" not in hinted:
             hinted = [field for field in hinted if _squash(unit[1]) in units_of(field)]
-        if sensor_names.is_no_measurement(name):
+        # A current that was averaged over time still counts charge, unlike the cells' mean voltage.
+        if sensor_names.is_no_measurement(_MEAN.sub("", name) if "current_a" in hinted else name):
             return dict.fromkeys({"soc", "temperature_c"}.intersection(hinted), DOUBTFUL)
         is_foreign = sensor_names.is_of_another_device(name)
         return dict.fromkeys(hinted, DOUBTFUL if is_foreign else HINTED + bonus)

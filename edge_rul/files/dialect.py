@@ -92,7 +92,7 @@ def _lines_of(block: tuple[bytes, int]) -> list[str]:
 
 def _split(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
-        return line.split()
+        return line.removeprefix("# ").split()
     if line and '"' not in line and f"{delimiter} " not in line and not line.startswith(" "):
         return line.split(delimiter)
     try:

@@ -21,7 +21,8 @@ _LAGS = (1, 4)  # in rows: a logger's voltage may come a little after its curren
 _FEWEST_STEPS = 8  # for a correlation to count as more than one or two steps of the current
 _CLEAR_CORRELATION, _BEST_FIT = 0.3, 0.98
 _FIT_WEIGHT, _VOTES_WEIGHT = 4.0, 3.0  # on the scale of the headers' priors
-_RESTING = 0.02  # of the peak current
+_RESTING, _STEP = 0.03, 0.3  # of the peak current
+_JUMP, _LARGE_DRIFT = 0.02, 0.03  # of the voltage
 _MOST_RUNS, _CLEAR_DRIFT, _NEGLIGIBLE_CHARGE = 5000, 0.005, 0.02
 _COUNTER_BLOCKS, _COUNTER_SPREAD = 20, 0.15
 
@@ -30,6 +31,11 @@ def is_unbroken(time_s: Array) -> Array:
     """For each interval, whether it is no gap in the log."""
     steps_s = np.diff(time_s)
     return (steps_s >= 0) & (steps_s <= _longest_step_s(steps_s))
+
+
+def lacks_a_sign(current_a: Array) -> bool:
+    """Whether it is never negative by more than a sensor's noise at rest."""
+    return bool(current_a.min() >= -_RESTING * current_a.max())
 
 
 def _longest_step_s(steps_s: Array) -> float:
@@ -53,6 +59,17 @@ def _step_correlation(log: Samples, lag: int) -> tuple[float, float]:
     return float(step_v @ step_a / norm), float(squares.sum() ** 2 / (squares @ squares))
 
 
+def _drift(log: Samples) -> int:
+    """The sign of k in V = V₀ + R·I + k·q over an unbroken log, or 0 if k·q is lost in the rest."""
+    if len(log) < _COUNTER_BLOCKS or not is_unbroken(log.time_s).all():
+        return 0
+    charge = np.cumsum(log.current_a * np.diff(log.time_s, prepend=log.time_s[0]))
+    terms = np.column_stack([charge / (np.ptp(charge) or 1), log.current_a, np.ones(len(log))])
+    fit = np.linalg.lstsq(terms, log.voltage_v, rcond=None)[0]
+    least_v = max(_CLEAR_DRIFT * log.voltage_v.mean(), 3 * np.std(log.voltage_v - terms @ fit))
+    return int(np.sign(fit[0])) if abs(fit[0]) > least_v else 0
+
+
 class Evidence(NamedTuple):
     """Whether a log's voltage follows its current."""
 
@@ -60,6 +77,7 @@ class Evidence(NamedTuple):
     large_steps: Tally  # those of them that come from steps of the current
     soc: Tally
     finding: Finding | None
+    drift: int  # what the whole log's course shows, where there are too few votes
     correlation: float  # of the voltage's steps with the current's
     steps: float  # the effective number of those
 
@@ -70,7 +88,8 @@ class Evidence(NamedTuple):
             return 1 if self.voltage.agrees else -1
         if self.steps >= _FEWEST_STEPS and abs(self.correlation) > _CLEAR_CORRELATION:
             return 1 if self.correlation > 0 else -1
-        return 0
+        contrary = self.voltage.contrary if self.drift > 0 else self.voltage.agreeing
+        return 0 if contrary else self.drift
 
     @property
     def score(self) -> float:
@@ -90,36 +109,53 @@ def evidence_of(log: Samples) -> Evidence:
     finding, witnesses = check.finish(), check.witnesses
     fits = (_step_correlation(log[:_SLICE_ROWS], lag) for lag in _LAGS)
     fit = max(fits, key=lambda own: abs(own[0]))
-    return Evidence(witnesses["the voltage"], check.steps, witnesses["the SOC"], finding, *fit)
+    voltage, soc = witnesses["the voltage"], witnesses["the SOC"]
+    drift = _drift(log[:_SLICE_ROWS]) if voltage.agrees is None else 0
+    return Evidence(voltage, check.steps, soc, finding, drift, *fit)
+
+
+def _direction(log: Samples, start: int, end: int, is_rest: Array, top_v: float) -> int:
+    """A run's sign shows as it leaves a rest, while it lasts and as it ends. 0 unless all agree."""
+    voltage_v, run_v = log.voltage_v, log.voltage_v[start:end]
+    drift = run_v[-1] / run_v[0] - 1
+    shown = [drift] * (2 if abs(drift) > _LARGE_DRIFT else int(abs(drift) > _CLEAR_DRIFT))
+    shown += [run_v[0] - voltage_v[start - 1]] if start and is_rest[start - 1] else []
+    shown += [run_v[-1] - voltage_v[end]] if end < len(log) and is_rest[end] else []
+    signs, tapers = (
+        np.sign([v for v in shown if v]),
+        log.current_a[end - 1] < log.current_a[start] / 2,
+    )
+    if (signs > 0).all() and tapers and run_v.min() > (1 - _CLEAR_DRIFT) * top_v:
+        return 1  # a charger holds the voltage
+    # A run that turns round halfway is a charge and a discharge with no rest between them.
+    is_one_way = np.ptp(run_v) / run_v[0] < 1.5 * abs(drift) + 2 * _LARGE_DRIFT
+    return int(signs[0]) if len(signs) > 1 and abs(signs.sum()) == len(signs) and is_one_way else 0
 
 
 def signed_by_voltage(log: Samples) -> Array | None:
-    """A tester's current with no sign, signed where it both charges and discharges between rests.
-
-    Each run's direction shows three times: as it starts, while it lasts and as it ends. None unless
-    these agree in all runs that matter.
-    """
-    voltage_v, current_a, unbroken = log.voltage_v, log.current_a, is_unbroken(log.time_s)
-    is_loaded = current_a > _RESTING * np.quantile(current_a, 0.99)
+    """A tester's current with no sign, signed where it goes both ways in clear runs."""
+    current_a, unbroken = log.current_a, is_unbroken(log.time_s)
+    peak_a, top_v = np.quantile(current_a, 0.99), log.voltage_v.max()
+    is_loaded = current_a > _RESTING * peak_a
+    is_rest = ~is_loaded & np.r_[True, unbroken] & np.r_[unbroken, True]
     edges = np.flatnonzero((is_loaded[1:] != is_loaded[:-1]) | ~unbroken) + 1
-    if not 0 < len(edges) < _MOST_RUNS:
+    if len(edges) > _MOST_RUNS or not (moves := np.r_[0, np.diff(np.log(log.voltage_v))]).any():
         return None
+    # Where the current leaps, or the voltage turns round with a leap, a tester's next step begins.
+    leap = max(_JUMP, 3 * np.median(np.abs(moves[moves != 0])))
+    turns = (np.abs(moves[1:]) > leap) & (moves[1:] * moves[:-1] <= 0)
+    steps = np.flatnonzero(turns | (np.abs(np.diff(current_a)) > _STEP * peak_a)) + 1
     signed_a, unsure_a = current_a.copy(), 0.0
     for start, end in pairwise([0, *edges.tolist(), len(log)]):
         if not is_loaded[start]:
             continue
-        run_v = voltage_v[start:end]
-        drift_v = run_v[-1] - run_v[0]
-        shown = [drift_v] if abs(drift_v) > _CLEAR_DRIFT * run_v[0] else []
-        shown += [run_v[0] - voltage_v[start - 1]] if start and unbroken[start - 1] else []
-        shown += [run_v[-1] - voltage_v[end]] if end < len(log) and unbroken[end - 1] else []
-        directions = np.sign([own for own in shown if own])
-        # A run that turns round halfway is a charge and a discharge with no rest between them.
-        is_one_way = np.ptp(run_v) < 2 * abs(drift_v) + 10 * _CLEAR_DRIFT * run_v[0]
-        if len(directions) > 1 and abs(directions.sum()) == len(directions) and is_one_way:
-            signed_a[start:end] *= directions[0]
-        else:
-            unsure_a += current_a[start:end].sum()
+        inner = steps[np.searchsorted(steps, start, "right") : np.searchsorted(steps, end)].tolist()
+        is_steady = len(inner) < (end - start) / _COUNTER_BLOCKS
+        of_the_run = _direction(log, start, end, is_rest, top_v)
+        for first, last in pairwise([start, *(inner if is_steady else ()), end]):
+            sign = _direction(log, first, last, is_rest, top_v) or of_the_run
+            signed_a[first:last] *= sign or 1
+            unsure_a += 0 if sign else current_a[first:last].sum()
     least_a = _NEGLIGIBLE_CHARGE * current_a.sum()
     goes_both_ways = abs(signed_a.sum()) < current_a.sum() - 2 * least_a
     return signed_a if goes_both_ways and unsure_a < least_a else None

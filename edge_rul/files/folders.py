@@ -3,6 +3,7 @@
 import logging
 import os
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import nullcontext, suppress
 from dataclasses import replace
@@ -28,14 +29,14 @@ from edge_rul.files.joining import (
 )
 from edge_rul.files.one_file import read_file, read_flights, read_together
 from edge_rul.files.options import ReadOptions
-from edge_rul.files.refusals import NotDataError
+from edge_rul.files.refusals import NotDataError, UnclearError
 from edge_rul.files.table import readable
 from edge_rul.samples import Samples
 
 _log = logging.getLogger(__name__)
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
-_MOST_SKIPS_NAMED = 5
+_MOST_SKIPS_NAMED, _MOST_UNCLEAR = 5, 20
 _TRIP = re.compile("flight|drive|trip|mission", re.IGNORECASE)
 # What follows a cell's name in the names of its files: a date, or a part's number.
 _PART_SUFFIX = re.compile(
@@ -93,6 +94,35 @@ def _group(
         yield parts[0] if keeps_name else join(name, drop_repeats(parts))
 
 
+def _read_alike(
+    files: list[tuple[Location, list[CellData] | UnclearError]], options: ReadOptions
+) -> Iterator[CellData]:
+    """A short ride may not show its sign or units. It gets those of the files with its columns."""
+    shown: defaultdict[str, defaultdict[str, set[str]]] = defaultdict(lambda: defaultdict(set))
+    for cell in (own[0] for _, own in files if isinstance(own, list) and own):
+        for key, value in cell.inferred.items():
+            shown[str(cell.reports[0].columns)][key].add(value)
+    for path, own in files:
+        for columns, values in shown.items():
+            if isinstance(own, list) and not (own and str(own[0].reports[0].columns) == columns):
+                continue
+            known = own[0].inferred if isinstance(own, list) else {}
+            units = {key: min(all_) for key, all_ in values.items() if len(all_) == 1}
+            is_reversed = units.pop("current_sign", "") == "discharge"
+            if units.keys() - known.keys() or (is_reversed and "current_sign" not in known):
+                alike = replace(options, units={**units, **options.units})
+                if is_reversed and known.get("current_sign") != "charge":
+                    alike = replace(alike, current_sign="discharge")
+                with suppress(UnclearError):
+                    if str((again := read_file(path, alike))[0].reports[0].columns) == columns:
+                        (own := again)[0].reports[0].notes.append(
+                            "read it like the files beside it"
+                        )
+        if isinstance(own, UnclearError):
+            raise own
+        yield from own
+
+
 class _Walk:
     """Reads files and folders. Flights come last, since a serial number may be in any folder."""
 
@@ -104,16 +134,23 @@ class _Walk:
         self, paths: list[Location], name: str, given_folder: Path | None
     ) -> tuple[list[CellData], list[NotDataError]]:
         """Their cells, and the refusal of each file that holds none."""
-        found: list[CellData] = []
+        by_file: dict[int, list[CellData] | UnclearError] = {}
         refusals: dict[int, NotDataError] = {}
         with progress.task(f"Reading {name}") if given_folder else nullcontext() as report:
             for done, path in enumerate(paths):
                 if report:
                     report(done, len(paths))
                 try:
-                    found += self._file(path, given_folder)
+                    by_file[done] = self._file(path, given_folder)
                 except NotDataError as error:
                     refusals[done] = error
+                except UnclearError as error:
+                    if done > _MOST_UNCLEAR and not any(
+                        isinstance(o, list) for o in by_file.values()
+                    ):
+                        raise
+                    by_file[done] = error
+        found = list(_read_alike([(paths[at], own) for at, own in by_file.items()], self._options))
         partial = [at for at, error in refusals.items() if isinstance(error, LacksColumnsError)]
         if len(partial) > 1:
             with suppress(NotDataError):

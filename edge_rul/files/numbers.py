@@ -13,22 +13,7 @@ from edge_rul.files.refusals import UnclearError
 from edge_rul.files.text_column import TextColumn, categories
 
 MISSING = frozenset(
-    (
-        "",
-        "nan",
-        "na",
-        "n/a",
-        "#n/a",
-        "null",
-        "none",
-        "nat",
-        "-",
-        "--",
-        "---",
-        "unavailable",
-        "unknown",
-        "undefined",
-    )
+    ",nan,na,n/a,#n/a,null,none,nat,-,--,---,unavailable,unknown,undefined".split(",")
 )
 _WITH_UNIT = re.compile(r"(.*[\d.,])°?([a-zµμ%]+)", re.IGNORECASE)
 _OTHER_MARK = {".": ",", ",": "."}

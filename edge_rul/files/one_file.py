@@ -122,7 +122,7 @@ def _cells(path: Location, table: Table, options: ReadOptions) -> list[CellData]
             GapTally().add(data).note(table.note)
         else:
             data = to_cycle_table(parsed, name, np.arange(report.rows) if rows is None else rows)
-        cells.append(CellData(name, data, [report], named, parsed.starts_s))
+        cells.append(CellData(name, data, [report], named, parsed.starts_s, None, table.inferred))
     if not cells:
         raise EdgeRulError(f"{path} has a header but no data. Export it again.")
     return cells

@@ -26,6 +26,7 @@ from edge_rul.files.refusals import UnclearError
 from edge_rul.files.table import Table
 from edge_rul.history import carried_forward
 from edge_rul.samples import Samples
+from firmware_bridge.sensor_names import could_be_percent
 
 Found = dict[str, list[Column]]
 # Scores are on the scale of the priors in `columns.py`.
@@ -35,9 +36,9 @@ _NEEDED = {HINTED: 2.0, NAMELESS: 3.0}  # the evidence that a column with such a
 _CONFIRMED = 3.0  # for a current that a counter or a power agrees with, to a power of ten
 _IDLE, _LESS_DIRECT = 6.0, 0.2
 _ALSO_A_BATTERY = 0.6  # of the winner's evidence: an equally named rival is a second pack
-_FEWEST_STEPS = 2
+_FEWEST_STEPS, _FEWEST_ROWS = 2, 10
 _MOST_CANDIDATES = 16  # of each field
-_LOWEST_OF_HIGHEST_V = 0.45
+_LOWEST_OF_HIGHEST_V, _LOWEST_V = 0.45, 0.5
 _CELL_RANGES = {1.0: (2.0, 4.5), 1e-3: (2000.0, 4500.0)}  # by the unit's scale to volts
 
 
@@ -57,6 +58,10 @@ class Probe:
             rows = rows[np.argsort(time_s[rows], kind="stable")]
         return rows, time_s[rows]
 
+    @property
+    def time_s(self) -> Array:
+        return self._order[1]
+
     def __getitem__(self, column: Column) -> Array:
         """In time order, each value held until the next."""
         if column.index not in self._parsed:
@@ -71,7 +76,7 @@ class Probe:
     def log(self, voltage_v: Array, current_a: Array) -> tuple[Samples, Array]:
         """With the rows that it is of."""
         rows = (voltage_v > 0) & ~np.isnan(current_a)
-        return Samples(self._order[1][rows], voltage_v[rows], current_a[rows]), rows
+        return Samples(self.time_s[rows], voltage_v[rows], current_a[rows]), rows
 
 
 @dataclass
@@ -85,6 +90,7 @@ class _Reading:
     fit: evidence.Evidence | None = None
     score: float = 0.0
     counter: Column | None = None
+    has_cells: bool = False  # other columns add up to its voltage
 
     @property
     def columns(self) -> dict[str, Column]:
@@ -92,7 +98,9 @@ class _Reading:
 
     @property
     def total(self) -> float:
-        return self.voltage.prior + self.prior + min(self.score, _CONVINCING)
+        return (
+            self.voltage.prior + self.prior + _IDLE * self.has_cells + min(self.score, _CONVINCING)
+        )
 
     @property
     def is_supported(self) -> bool:
@@ -103,7 +111,8 @@ class _Reading:
             return self.score >= _NEEDED[HINTED]
         # Under a steady current, a temperature or a counter drifts just as a voltage does.
         fit = self.fit
-        has_steps = fit is not None and fit.sign != 0 and fit.large_steps.votes >= _FEWEST_STEPS
+        fewest = _FEWEST_STEPS - (self.counter is not None) - self.has_cells
+        has_steps = fit is not None and fit.sign != 0 and fit.large_steps.votes >= fewest
         return has_steps and fit is not None and fit.score >= _NEEDED[NAMELESS]
 
 
@@ -124,7 +133,12 @@ def _voltages(found: Found, probe: Probe, lowest_prior: float) -> list[Column]:
         values = probe.known(column)
         if column.is_guess and np.mean(values > 0) > 0.5:
             low, high = np.quantile(values[values > 0], [0.02, 0.98])
-            if low > _LOWEST_OF_HIGHEST_V * high and (column.is_named or high > low):
+            is_tiny = high * (column.scale or 1) < _LOWEST_V  # such as the drop across a shunt
+            if (
+                low > _LOWEST_OF_HIGHEST_V * high
+                and (column.is_named or high > low)
+                and not is_tiny
+            ):
                 possible.append(column)
         elif not column.is_guess and (values.any() or column.prior == GIVEN):
             possible.append(column)
@@ -172,7 +186,8 @@ def _could_flow(values: Array) -> bool:
     """A current eases or turns round at some time, unlike a voltage, and it does not just grow."""
     sizes, steps = np.abs(values), np.diff(values)
     eases = values.min() * values.max() <= 0 or sizes.min() < _LOWEST_OF_HIGHEST_V * sizes.max()
-    return bool(eases and steps.min(initial=0) < 0 < steps.max(initial=0))
+    turns = steps.min(initial=0) < 0 < steps.max(initial=0)
+    return bool(eases and (turns or 0 < np.count_nonzero(steps) < _FEWEST_ROWS))
 
 
 def _scored(found: Found, probe: Probe, voltage: Column, flows: dict[str, Column]) -> _Reading:
@@ -187,23 +202,31 @@ def _scored(found: Found, probe: Probe, voltage: Column, flows: dict[str, Column
     prior += _LESS_DIRECT / 2 * _is_beside(first, voltage, found["voltage_v"])
     reading = _Reading(voltage, flows, prior, np.nan_to_num(current_a))
     log, rows = probe.log(voltage_v, current_a)
-    if len(log) < 10:
+    if len(log) < _FEWEST_ROWS:
         return reading
+    # A shunt's drop or a charger's voltage is there only while the current flows.
+    is_idle = np.abs(reading.current_a) <= 0.03 * np.abs(reading.current_a).max()
+    if voltage.is_guess and is_idle.any() and np.mean(voltage_v[is_idle] <= 0) > 0.9:
+        reading.prior = -np.inf
     reading.fit = evidence.evidence_of(log)
-    if log.current_a.min() >= 0 and (signed_a := evidence.signed_by_voltage(log)) is not None:
+    if (
+        evidence.lacks_a_sign(log.current_a)
+        and (signed_a := evidence.signed_by_voltage(log)) is not None
+    ):
         signed = evidence.evidence_of(replace(log, current_a=signed_a))
         reading.fit = max(reading.fit, signed, key=lambda fit: fit.score)
     reading.score = reading.fit.score
-    counters = [c for c in found.get("capacity_ah", []) if c.is_guess and c.prior >= NAMELESS]
-    for counter in counters[: 2 * _MOST_CANDIDATES] if reading.fit.sign else ():
-        ratio = (
-            None
-            if counter.index == first.index
-            else evidence.counter_ratio(log, probe[counter][rows])
-        )
-        if evidence.is_power_of_ten(ratio):
-            reading.counter, reading.score = counter, reading.score + _CONFIRMED
+    counters = [c for c in found.get("capacity_ah", []) if c.is_guess and c.index != first.index]
+    least_prior = NAMELESS if reading.fit.sign else HINTED
+    for counter in [c for c in counters if c.prior >= least_prior][: 2 * _MOST_CANDIDATES]:
+        ratio = evidence.counter_ratio(log, probe[counter][rows])
+        if evidence.is_power_of_ten(ratio):  # it vouches for the current, not for the voltage
+            reading.counter = counter
+            reading.score += min(_CONFIRMED, 2 * reading.score)
             break
+        if ratio and counter.scale:  # it states its unit, so that of the time may be wrong
+            reading.counter = counter
+    reading.has_cells = voltage.prior == NAMELESS and bool(_nameless_cells(found, probe, voltage))
     return reading
 
 
@@ -238,10 +261,13 @@ def _is_close(best: _Reading, rival: _Reading, probe: Probe) -> bool:
     if same_v and same_a and abs(same_v - 1) < 0.002 and abs(same_a - 1) < 0.02:
         return False  # either gives the same log
     lead = best.voltage.prior + best.prior - rival.voltage.prior - rival.prior
+    lead += _IDLE * (best.has_cells - rival.has_cells)
     if abs(lead) < 0.01:
         is_named = min(rival.voltage.prior, rival.prior) > HINTED
-        least = _ALSO_A_BATTERY * best.score if is_named else best.score
-        return rival.score > min(least, best.score - _MARGIN)
+        ours, theirs = best.score, rival.score
+        if best.flows == rival.flows and best.fit and rival.fit:  # a counter speaks for both
+            ours, theirs = best.fit.score, rival.fit.score
+        return theirs > min(_ALSO_A_BATTERY * ours if is_named else ours, ours - _MARGIN)
     return best.total - rival.total < _MARGIN and (
         lead < 0 or min(rival.score, _CONVINCING) > min(best.score, _CONVINCING) + 1
     )
@@ -357,6 +383,25 @@ def _nameless_cells(found: Found, probe: Probe, pack: Column) -> dict[str, Colum
     return {f"cell_{number}_v": column for number, column in enumerate(cells, 1)}
 
 
+def counts_charge(probe: Probe, current: Column) -> bool:
+    """Whether what was taken for the time stands still at rest, or keeps pace with the current."""
+    steps, sizes = np.diff(probe.time_s), np.abs(np.nan_to_num(probe[current]))[1:]
+    is_idle = sizes <= 0.03 * sizes.max()
+    if is_idle.sum() > _FEWEST_STEPS and np.mean(steps[is_idle] == 0) > 0.8:
+        return True
+    return bool(steps.std() and sizes.std() and np.corrcoef(steps, sizes)[0, 1] > 0.9)
+
+
+def names_cells(probe: Probe, column: Column) -> bool:
+    """A "battery" may be a level or a voltage: its number then changes in the midst of a log."""
+    values = probe.known(column)
+    changes = np.diff(values) != 0
+    if len(values) < len(probe.time_s) or changes.sum() < _FEWEST_STEPS + 1:
+        return True
+    runs_on = evidence.is_unbroken(probe.time_s) & (np.diff(probe.time_s) > 0)
+    return not (runs_on[changes].mean() > 0.9 and (changes.mean() < 0.5 or np.any(values % 1)))
+
+
 def _is_soc(probe: Probe, column: Column, voltage: Column) -> bool:
     """For a header that only hints at it: a percentage that is high where the voltage is."""
     rows = (probe[voltage] > 0) & (probe[column] >= 0) & (probe[column] <= 105)
@@ -376,12 +421,15 @@ def with_the_rest(
     columns, taken = dict(chosen), {column.index for column in chosen.values()}
 
     def fits(name: str, column: Column) -> bool:
+        if name == "capacity_ah" and column.scale is None and column.prior != GIVEN:
+            if could_be_percent(probe.known(column)) and _is_soc(probe, column, voltage):
+                return False
         if not column.is_guess or name == "state" or name.startswith("cell_"):
             return column.is_named
         if name == "temperature_c" and not is_batterys_temperature(column.header, voltage.header):
             return False
         if column.is_named:
-            return len(probe.known(column)) > 0
+            return bool(probe.known(column).any())
         return name == "soc" and column.prior >= HINTED and _is_soc(probe, column, voltage)
 
     for name in (name for name in names if name not in chosen):

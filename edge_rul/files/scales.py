@@ -5,19 +5,20 @@ disagreeing with the file's counter or power, and for moving a charge that no su
 The cheapest is taken if it is clearly so. The costs are our own judgement.
 """
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
 from edge_rul.arrays import Array
 from edge_rul.files import counters, evidence
 from edge_rul.files.columns import scale_of
-from edge_rul.files.notes import Guess
 from edge_rul.files.options import ReadOptions
 from edge_rul.files.parsing import Parsed
 from edge_rul.files.refusals import UnclearError
-from edge_rul.files.sources import current_columns
+from edge_rul.files.sources import COUNTERS, current_columns
 from edge_rul.files.units import read_as
 from edge_rul.samples import DATED_S, Samples
 from firmware_bridge.reading import MAX_CURRENT_A
@@ -29,7 +30,8 @@ _UNUSUAL, _RARE, _IMPOSSIBLE = 3.0, 5.0, 8.0
 # Bounds on the most charge that flows in one go, in multiples of the rated capacity.
 _NEGLIGIBLE_RUN, _LARGE_RUN, _DOUBTFUL_RUN, _IMPOSSIBLE_RUN = 0.002, 3.0, 20.0, 150.0
 _LARGEST_PACK_AH, _SMALLEST_METERED_AH = 2000.0, 0.5  # stand in for a rating that was not given
-_WHOLE_AMPERES, _LOW_V = 200.0, 60.0  # a small battery seldom carries more, in whole numbers
+_HEAVY_LOAD_A, _LOW_V, _ONE_CELL_V = 200.0, 60.0, 5.0  # a small battery seldom carries more
+_BEATS_S = (120, 180, 240, 300, 360, 600, 900, 1200, 1800, 3600, 7200, 86400)
 _SWING, _QUICK_SWING_S, _IMPOSSIBLE_SWING_S = 0.1, 120.0, 10.0  # of the voltage, in one go
 
 
@@ -54,7 +56,7 @@ def _facts(values: _Values) -> _Facts:
     # A small current may be a sensor's offset, and a huge one is no reading.
     peak_a = np.quantile(sizes_a[:: len(sizes_a) // 20_000 + 1], 0.99)
     flow_a = np.where((sizes_a > 0.1 * peak_a) & (sizes_a <= 10 * peak_a), current_a, 0)[1:]
-    runs = np.cumsum(np.diff(np.sign(flow_a), prepend=0) != 0)
+    runs = np.cumsum((np.diff(np.sign(flow_a), prepend=0) != 0) | ~evidence.is_unbroken(time_s))
     runs_ah = np.abs(np.bincount(runs, flow_a * np.minimum(steps_s, 5 * np.median(steps_s)))) / 3600
     rows = 1 + np.flatnonzero(runs == runs_ah.argmax())
     run_v = voltage_v[rows]
@@ -74,7 +76,7 @@ def _facts(values: _Values) -> _Facts:
     )
 
 
-def _priors(name: str, column: Array, facts: _Facts) -> dict[str, float]:
+def _priors(name: str, column: Array, facts: _Facts, volts: float) -> dict[str, float]:
     """The cost of each unit that a column could be in. The first is the usual one."""
     known = column[:2000][~np.isnan(column[:2000])]
     is_whole = not np.any(known % 1)
@@ -84,16 +86,21 @@ def _priors(name: str, column: Array, facts: _Facts) -> dict[str, float]:
         if known[0] > DATED_S:
             return {"s": 0.0}
         # A row in five minutes or an hour is common, but not one in 100 or 1,000 seconds.
-        if is_whole and step >= 95 and (step > 7200 or 1 < step % 60 < 59):
-            return {"s": 2.5 if step > 950 else 0.0, "ms": 1.0}
+        if is_whole and step >= 95 and not any(abs(step / own - 1) < 0.01 for own in _BEATS_S):
+            is_round = abs(step / (round(step, -3) or 1000) - 1) < 0.03
+            return {"s": _UNUSUAL + 1 if is_round else _MARGIN * (step > 950), "ms": 1.0}
         return {"s": 0.0, "ms": _UNUSUAL if step >= 20 else _RARE + 1, **longer}
     if name.endswith("_ah"):
-        return {"Ah": 0.0, "mAh": 1.0 if is_whole else _MARGIN}
-    if name.endswith("_a") and is_whole:
-        is_large = facts.load_a >= _WHOLE_AMPERES and facts.voltage_v < _LOW_V
-        return {"A": _UNUSUAL * is_large, "mA": _UNUSUAL, "0.01A": _RARE + 0.5, "0.1A": _RARE + 0.5}
+        return {"Ah": 0.0, "mAh": 0.0}  # what costs is to differ from the current's
     if name.endswith("_a"):
-        return {"A": 0.0, "mA": _UNUSUAL + 1}
+        usual_a = _HEAVY_LOAD_A * (1 if facts.voltage_v < _ONE_CELL_V else 2)
+        is_large = facts.voltage_v < _LOW_V and facts.load_a >= _HEAVY_LOAD_A
+        cost = _UNUSUAL * is_large * (1 + (facts.load_a >= 2 * usual_a))
+        if is_whole and volts < 1 and facts.load_a > _HEAVY_LOAD_A / 4:  # raw, like the voltage
+            like_it = "uA" if volts < 1e-3 else "mA"
+            return {"A": _RARE + 1, like_it: 0.0, "0.01A": _UNUSUAL, "0.1A": _UNUSUAL + 0.5}
+        registers = {"0.01A": _RARE + 0.5, "0.1A": _RARE + 0.5} if is_whole else {}
+        return {"A": cost, "mA": _UNUSUAL, **registers}
     return {"W": 0.0, "kW": _UNUSUAL} if name.endswith("_w") else {"Wh": 0.0, "kWh": _UNUSUAL}
 
 
@@ -140,67 +147,75 @@ def _misfits(
     return {words: cost for words, cost in against.items() if cost}
 
 
+class _Trial(NamedTuple):
+    """A unit for each of the time, the current and the counters. It is empty if one is stated."""
+
+    cost: float
+    units: tuple[str, ...]
+    against: dict[str, float]
+
+
+def _trials(
+    parsed: Parsed, values: _Values, groups: list[Sequence[str]], facts: _Facts, rated: float | None
+) -> Iterator[_Trial]:
+    """The first has the usual units."""
+    volts = ("voltage_v" in parsed.columns and parsed.columns["voltage_v"].scale) or 1.0
+    priors = [
+        _priors(names[0], values.get(names[0], values["current_a"]), facts, volts)
+        if names
+        else {"": 0.0}
+        for names in groups
+    ]
+    is_metered = any(name.endswith(("_w", "_wh")) for name in groups[1])
+    is_milli = (parsed.columns[current_columns(parsed.columns)[0]].scale or 1) < 1
+    for units in product(*priors):
+        time, current, counter = (
+            scale_of(names[0], unit) if names else 1.0
+            for names, unit in zip(groups, units, strict=True)
+        )
+        against = _misfits(facts, time, current, counter, rated, is_metered)
+        cost = sum(own[unit] for own, unit in zip(priors, units, strict=True))
+        if groups[2] and (counter < 1) != (is_milli or current < 1):
+            cost += 1.0
+        yield _Trial(cost + sum(against.values()), units, against)
+
+
 def settle_scales(parsed: Parsed, values: _Values, options: ReadOptions) -> None:
     """Rescales the time, the current and the counters.
 
     Raises:
         UnclearError: Two combinations of units are about equally likely.
     """
-    if len(values["time_s"]) < 10:
-        return
-    flows, facts = current_columns(parsed.columns), _facts(values)
+    flows = current_columns(parsed.columns)
+    has_seconds = parsed.starts_s or flows[0] in COUNTERS
     counts = [name for name in ("charge_ah", "discharge_ah", "capacity_ah") if name in values]
-    groups = [("time_s",), flows, counts if facts.counter else ()]
-    is_open = [
-        bool(names) and all(parsed.columns[n].scale is None for n in names) for names in groups
+    groups: list[Sequence[str]] = [
+        names if all(parsed.columns[name].scale is None for name in names) else ()
+        for names in (() if has_seconds else ("time_s",), flows, counts)
     ]
-    is_open[0] &= not parsed.starts_s and flows[0] not in ("charge_ah", "charge_energy_wh")
-    choices = [
-        [
-            (unit, scale_of(names[0], unit), cost)
-            for unit, cost in _priors(
-                names[0], values.get(names[0], values["current_a"]), facts
-            ).items()
-        ]
-        if is_unstated
-        else [("", 1.0, 0.0)]
-        for names, is_unstated in zip(groups, is_open, strict=True)
-    ]
-    is_metered = flows[0].endswith(("_w", "_wh")) and is_open[1]
-    trials = []
-    for own in product(*choices):
-        (time, current, counter), units = (
-            (scale for _, scale, _ in own),
-            [unit for unit, _, _ in own],
-        )
-        against = _misfits(facts, time, current, counter, options.rated_ah, is_metered)
-        trials.append((sum(cost for *_, cost in own) + sum(against.values()), units, against))
-    _, usual, against = trials[0]
-    reason = max(against, key=against.__getitem__, default="its values would be unusual")
-    (least, best, _), *others = sorted(trials, key=lambda trial: trial[0])
-    if rival := next(
-        (u for cost, u, _ in others if cost < least + _MARGIN and u[:2] != best[:2]), None
-    ):
-        likely, other = (rival, best) if best == usual else (best, rival)
-        changes = [
-            (n, u)
-            for g, u, o, v in zip(groups, likely, other, usual, strict=True)
-            for n in g
-            if u != o or u != v
-        ]
-        words = [word for name, unit in changes for word in ("--unit", f"{name}={unit}")]
-        headers = " and ".join(repr(parsed.columns[name].header) for name, _ in changes)
-        raise UnclearError(
-            f"{parsed.table.name}: the unit of {headers} is unclear, as in "
-            f"{' and '.join(filter(None, usual[:2]))} {reason}. If that is how it is, say so with "
-            f"--unit. Otherwise add {' '.join(words)}.",
-            *words,
-        )
-    for names, unit, usual_unit in zip(groups, best, usual, strict=True):
-        for name in names if unit != usual_unit else ():
-            target = values["current_a"] if name == flows[0] else values.get(name, np.empty(0))
-            read_as(parsed, {name: target}, name, unit, f"otherwise {reason}")
-    if facts.counter and best[:2] != usual[:2] and parsed.columns[facts.counter.name].is_guess:
-        parsed.table.note(
-            Guess(f"took {parsed.columns[facts.counter.name].header!r} as its counter")
-        )
+    if len(values["time_s"]) < 10 or not any(groups):
+        return
+    if not (facts := _facts(values)).counter:
+        groups[2] = ()
+    usual, *trials = _trials(parsed, values, groups, facts, options.rated_ah)
+    best, *others = sorted([usual, *trials], key=lambda trial: trial.cost)
+    reason = max(usual.against, key=usual.against.__getitem__, default="its values are unusual")
+
+    def changes(one: _Trial, *others: _Trial) -> list[tuple[str, str]]:
+        differs = (any(one.units[at] != own.units[at] for own in others) for at in range(3))
+        return [(n, one.units[at]) for at, own in enumerate(differs) if own for n in groups[at]]
+
+    for rival in (own for own in others if own.units[:2] != best.units[:2]):
+        if rival.cost < best.cost + _MARGIN:
+            asked = changes(rival if best is usual else best, rival, usual)
+            words = [word for name, unit in asked for word in ("--unit", f"{name}={unit}")]
+            headers = " and ".join(repr(parsed.columns[name].header) for name, _ in asked)
+            raise UnclearError(
+                f"{parsed.table.name}: the unit of {headers} is unclear, as in "
+                f"{' and '.join(filter(None, usual.units[:2]))} {reason}. If that is how it is, "
+                f"say so with --unit. Otherwise add {' '.join(words)}.",
+                *words,
+            )
+    for name, unit in changes(best, usual):
+        target = values["current_a"] if name == flows[0] else values.get(name, np.empty(0))
+        read_as(parsed, {name: target}, name, unit, f"otherwise {reason}")

@@ -7,7 +7,13 @@ import numpy as np
 
 from edge_rul.arrays import Array
 from edge_rul.errors import EdgeRulError
-from edge_rul.files.evidence import Evidence, evidence_of, is_unbroken, signed_by_voltage
+from edge_rul.files.evidence import (
+    Evidence,
+    evidence_of,
+    is_unbroken,
+    lacks_a_sign,
+    signed_by_voltage,
+)
 from edge_rul.files.formats import leafspy
 from edge_rul.files.notes import Caution, Guess
 from edge_rul.files.options import ReadOptions
@@ -49,7 +55,7 @@ def _codes_of_discharge(parsed: Parsed, values: _Values, name: str) -> list[int]
 def _sign_from_other_columns(parsed: Parsed, values: _Values) -> None:
     current_a = values["current_a"]
     source = None
-    if "power_w" in values and np.any(values["power_w"] < 0):
+    if "power_w" in values and not lacks_a_sign(np.nan_to_num(values["power_w"])):
         source, discharging = "power_w", values["power_w"] < 0
     else:
         for name in ("state", "step"):
@@ -58,7 +64,7 @@ def _sign_from_other_columns(parsed: Parsed, values: _Values) -> None:
                 break
     if source is None:
         return
-    current_a[discharging] *= -1
+    current_a[discharging] = -np.abs(current_a[discharging])
     if "cycle" not in values and "step" not in values:  # a cycler's status is exact
         extra = values.get("current_relative_std", np.zeros(len(current_a), np.float32))
         values["current_relative_std"] = np.hypot(extra, np.float32(_STATUS_RELATIVE_STD))
@@ -80,7 +86,9 @@ def _is_unsigned(found: Evidence) -> bool:
 
 def _add_a_sign(parsed: Parsed, values: _Values) -> None:
     _sign_from_other_columns(parsed, values)
-    if values["current_a"].min() >= 0 and (signed_a := signed_by_voltage(_log(values))) is not None:
+    if not lacks_a_sign(values["current_a"]):
+        return
+    if (signed_a := signed_by_voltage(_log(values))) is not None:
         values["current_a"][:], parsed.needs_whole = signed_a, True
         parsed.table.note(Guess("the current has no sign: took it from where the voltage goes"))
 
@@ -100,9 +108,9 @@ def settle_sign(parsed: Parsed, values: _Values, options: ReadOptions) -> None:
         return
     if given is None and (table.format == leafspy.FORMAT or column.sign < 0):
         given = "discharge"
-    elif current_a.min() >= 0:
+    elif lacks_a_sign(current_a):
         _add_a_sign(parsed, values)
-        if current_a.min() < 0 and "power_w" not in values:
+        if not lacks_a_sign(current_a) and "power_w" not in values:
             given = "charge"
     if given == "discharge":
         current_a *= -1
@@ -111,7 +119,7 @@ def settle_sign(parsed: Parsed, values: _Values, options: ReadOptions) -> None:
     if given is not None:
         if found.sign < 0:
             table.note(Guess(falls))
-    elif current_a.min() >= 0 and _is_unsigned(found):
+    elif lacks_a_sign(current_a) and _is_unsigned(found):
         raise EdgeRulError(
             f"{table.name}: the current has no sign. It is never negative, yet the battery "
             "discharges, so charge cannot be counted. Name the column or sensor that says charge "
@@ -123,6 +131,7 @@ def settle_sign(parsed: Parsed, values: _Values, options: ReadOptions) -> None:
     ):
         current_a *= -1
         parsed.columns[name] = replace(column, sign=-1)
+        table.inferred["current_sign"] = "discharge"
         table.note(
             Guess(
                 f"read positive {column.header!r} as a discharge, as the "
@@ -136,5 +145,9 @@ def settle_sign(parsed: Parsed, values: _Values, options: ReadOptions) -> None:
             "add --current-sign discharge, and otherwise --current-sign charge.",
             *("--current-sign", "discharge"),
         )
+    elif found.sign or found.soc.agrees:
+        table.inferred["current_sign"] = "charge"
+    elif min(found.voltage) > _FEWEST_MIXED_VOTES:
+        table.note(Caution(f"the voltage does not follow {column.header!r}. Is it the battery's?"))
     if column.is_guess and not current_a.any():
         table.note(Caution(f"{column.header!r} is 0 throughout. Is it the battery's current?"))

@@ -57,6 +57,8 @@ class Table:
     preamble: str = ""
     # Where the reader has already chosen the columns: our name for each, to its header.
     chosen: dict[str, str] = field(default_factory=dict)
+    # What the values have shown: `current_sign`, and our name for a column to its unit.
+    inferred: dict[str, str] = field(default_factory=dict)
 
     def note(self, note: str) -> None:
         """Once only, though each cell and each part of a long log may find the same."""

@@ -23,7 +23,12 @@ _DAYS = (
     *("%d-%b-%y", "%d-%b-%Y", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y"),
 )
 _CLOCKS = (" %H:%M:%S", " %H:%M", " %I:%M:%S %p", " %I:%M %p", " %H:%M:%S%z", "")
-_DURATION = re.compile(r"(?:(\d+) ?d(?:ays?)? *)?(\d+):(\d\d?):(\d\d?(?:[.,]\d*)?)")
+# Two numbers alone are minutes and seconds only where a fraction shows it.
+_DURATION = re.compile(
+    r"(?:(\d+) ?d(?:ays?)?,? *)?(?:(\d+):|(?=\d+:\d\d[.,]))(\d+):(\d\d?(?:[.,]\d*)?)"
+)
+# As C and Java print it. The zone is left out, as a name such as CST may mean several.
+_CTIME = re.compile(r"[A-Z][a-z]{2} ([A-Z][a-z]{2} +\d\d?) ([\d:]{8}) (?:[A-Z]\S+ )?(\d{4})")
 _FRACTION = re.compile(r"(:\d\d:\d\d)[.,](\d+)")
 _STAMP = re.compile(r"([\d./-]+) ([01]?\d|2[0-3]):([0-5]\d):([0-5]\d(?:\.\d+)?)")
 _WIDTHS = {"Y": 4, "y": 2, "m": 2, "d": 2, "H": 2, "M": 2, "S": 2}
@@ -67,8 +72,8 @@ def _guessed_s(form: str, text: str) -> float:
         raise ValueError(text)
     if form[2] in "-." and form[2] not in text:
         raise ValueError(text)
-    fraction = _FRACTION.search(text)
-    text = re.sub(r"(?<=\d)T(?=\d)|,? +", " ", _FRACTION.sub(r"\1", text))
+    fraction = _FRACTION.search(text := _CTIME.sub(r"\1 \3 \2", text))
+    text = re.sub(r"(?<=\d)[T_](?=\d)|,? +", " ", _FRACTION.sub(r"\1", text))
     return _epoch_s(text, form) + (float(f"0.{fraction[2]}") if fraction else 0)
 
 
@@ -180,7 +185,7 @@ def is_clock_text(values: Any) -> bool:
 
 def looks_packed(values: Array) -> bool:
     """Whether numbers are digits like MMDDhhmmss, which would pass for seconds."""
-    values = values[values > 1e6][:100_000]
+    values = values[(values > 1e6) & (values < 1e14)][:100_000]
     if np.any(values[:1000] % 100 >= 60):  # nearly every log ends here
         return False
     if len(values := np.unique(values)) < 100 or np.any(values % 1):
@@ -223,4 +228,9 @@ def clock_score(values: Array, is_text: bool) -> float:
     counts = np.unique(np.log(steps[steps > 0]).round(1), return_counts=True)[1]
     is_even = np.sort(counts)[-3:].sum() > 0.6 * counts.sum()
     could_be_seconds = bool(steps.mean() >= 1)
-    return 5.0 + is_round if is_even and (is_round or could_be_seconds) else 0.5 + could_be_seconds
+    is_steady = usual != 1 and np.mean(np.abs(steps / usual - 1) < 0.02) > 0.9
+    return (
+        5.0 + is_round * (1 + 2 * is_steady)
+        if is_even and (is_round or could_be_seconds)
+        else 0.5 + could_be_seconds
+    )

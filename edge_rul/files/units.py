@@ -23,6 +23,8 @@ _ROWS_CHECKED = 20_000
 # No pack in service stays over 50 °C, though a laboratory may age a cell at 60.
 _HOTTEST_PACK_C, _HOTTEST_TEST_C, _WARM_C = 50.0, 64.0, 42.0
 _HIGHEST_WHOLE_V = 1000.0  # whole numbers above it are more often a register's than volts
+# Values in these ranges are one or more cells in that unit. Others may as well be in 0.01 V.
+_RAW_VOLTAGES = (("mV", 2800, 4400), ("mV", 6000, 1e6), ("uV", 2e6, 1e9))
 _KELVIN_RANGE = (233.0, 353.0)
 
 
@@ -45,6 +47,7 @@ def _rescale(parsed: Parsed, values: _Values, name: str, scale: float, offset: f
 
 def read_as(parsed: Parsed, values: _Values, name: str, unit: str, reason: str) -> None:
     _rescale(parsed, values, name, scale_of(name, unit), offset_of(name, unit))
+    parsed.table.inferred[name] = unit
     shown = "°F" if unit == "F" else unit
     parsed.table.note(
         Guess(
@@ -106,6 +109,9 @@ def settle_temperature(parsed: Parsed, values: _Values, options: ReadOptions) ->
     median, header = float(np.median(known)), parsed.columns[name].header
     is_test = not parsed.is_log or bool({"cycle", "step"} & parsed.columns.keys())
     hottest_c = _HOTTEST_TEST_C if is_test else _HOTTEST_PACK_C
+    if parsed.is_log and not is_test and not known.any():
+        del values[name]  # a logger's column for a sensor that it does not have
+        return
     if not _is_unstated(parsed, values, name):
         if median > hottest_c and name not in options.units:
             parsed.table.note(
@@ -160,9 +166,15 @@ def settle_voltage(parsed: Parsed, values: _Values, cells_v: Array | None) -> No
                 read_as(parsed, values, "voltage_v", unit, "the sum of the cells shows")
     known = _typical(values["voltage_v"])
     is_raw = _is_unstated(parsed, values, "voltage_v") and not np.any(known % 1)
-    if len(known) and np.median(known) > (most_v := _HIGHEST_WHOLE_V if is_raw else MAX_PACK_V):
-        unit = "mV" if np.median(known) > MAX_PACK_V else "0.01V"
-        raise _ask(parsed, "voltage_v", f"most values are over {most_v:g}", unit)
+    most_v = _HIGHEST_WHOLE_V if is_raw else MAX_PACK_V
+    if not len(known) or (usual := np.median(known)) <= most_v:
+        return
+    finding = f"most values are over {most_v:g}"
+    unit = next((own for own, low, high in _RAW_VOLTAGES if low < usual < high), None)
+    # A current that comes from a power would inherit a wrong guess.
+    if not (unit and "current_a" in values and _is_unstated(parsed, values, "voltage_v")):
+        raise _ask(parsed, "voltage_v", finding, "mV" if usual > MAX_PACK_V else "0.01V")
+    read_as(parsed, values, "voltage_v", unit, finding)
 
 
 def settle_gauge(parsed: Parsed, values: _Values) -> None:

@@ -104,7 +104,7 @@ def test_each_source_of_a_current_gives_the_charge(tmp_path, source, layout):
         ({"battery_voltage": VOLTS, "battery_current": abs(AMPS)}, "never negative"),
         ({"battery_voltage": VOLTS, "battery_charge_current": AMPS.clip(0)}, "only one direction"),
         ({"battery_soc": SOC, **SOURCES["coarse energy"]}, "SOC alone cannot measure"),
-        ({"battery_voltage": VOLTS * 1000, "battery_current": AMPS}, "--unit voltage_v=mV"),
+        ({"battery_voltage": VOLTS * 100, "battery_current": AMPS}, "--unit voltage_v="),
     ],
 )
 def test_what_cannot_measure_capacity_says_why(tmp_path, layout, columns, words):
@@ -293,7 +293,7 @@ def test_a_folder_of_leafspy_logs_with_odd_rows_and_files(tmp_path, is_zipped):
 
 def test_all_that_is_unclear_is_asked_at_once(cli, tmp_path):
     digits = [(START + timedelta(seconds=70 * n)).strftime("%m%d%H%M%S")[1:] for n in range(864)]
-    rows = zip(digits, VOLTS * 1000, -AMPS, strict=True)
+    rows = zip(digits, VOLTS * 100, -AMPS, strict=True)
     with zipfile.ZipFile(tmp_path / "car.zip", "w") as archive:
         lines = ["time,Spannung,Strom", *(",".join(map(str, row)) for row in rows)]
         archive.writestr("data/car.csv", "\n".join(lines))

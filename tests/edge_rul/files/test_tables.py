@@ -206,7 +206,7 @@ def test_any_damage_gives_cycles_or_our_own_error(tmp_path_factory, noise, posit
         ("cycle\tcapacity_ah\n1\t1,100\n", ["--decimal"]),
         ("cycle,capacity_ah,Capacity (Ah)\n1,1,2\n", ["could each be"]),
         ("cell,cycle,capacity_ah\na,1,1.1\n,2,1.0\n", ["line 3", "names no cell"]),
-        ("time,voltage,current\n0,3700,1\n1,3701,1\n", ["--unit voltage_v=mV"]),
+        ("time,voltage,current\n0,5300,1\n1,5301,1\n", ["--unit voltage_v=mV"]),
         ("cycle,capacity_ah\n" + "1" * 2**21, ["line 2", "characters"]),
         (b"\x89PNG\r\x00\x1a\x00\x00\x00\rIHDR", ["binary"]),
         (gzip.compress(text(LOG).encode())[:900], ["cut short"]),
