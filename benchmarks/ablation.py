@@ -7,6 +7,7 @@ from itertools import product
 from unittest.mock import patch
 
 import numpy as np
+from torch import Tensor
 
 from benchmarks.common import FLEETS, table
 from benchmarks.split import settings_for, split
@@ -18,6 +19,7 @@ from edge_rul.health.cells import Cell
 from edge_rul.history import VMD_CHANNELS
 from edge_rul.models.architectures import ARCHITECTURES, DEFAULT, Architecture
 from edge_rul.models.loading import from_model
+from edge_rul.models.sequence_encoder import PATCHES, WIDTH, SequenceEncoder
 from edge_rul.training.examples import Examples
 from edge_rul.training.fit import standardising
 from edge_rul.training.settings import ANEW, MASKED
@@ -34,6 +36,13 @@ DESIGNS = {
     "reader alone, without the summaries": {},
     "with VMD's trend and ripple": {"channels": VMD_CHANNELS},
 }
+
+
+class NoReader(SequenceEncoder):
+    """Gives zeros, so that the summaries do all the work."""
+
+    def forward(self, patches: Tensor) -> tuple[Tensor, Tensor | float]:
+        return patches.new_zeros(self.members, patches.shape[1] // PATCHES, WIDTH), 0.0
 
 
 def _sequence_only(encoder: Encoder, examples: Examples) -> Encoder:
@@ -56,7 +65,7 @@ def life_errors(design: str, fleet: str) -> dict[str, list[float]]:
     pool, scored = split(fleet)
     with ExitStack() as changes:
         if design == "no reader":
-            silent = {DEFAULT: Architecture("training.base:NoReader")}
+            silent = {DEFAULT: Architecture("outside benchmarks.ablation:NoReader")}
             changes.enter_context(patch.dict(ARCHITECTURES, silent))
         if design.startswith("reader alone"):
             changes.enter_context(patch("edge_rul.training.fit.standardising", _sequence_only))

@@ -13,6 +13,8 @@ from tempfile import TemporaryDirectory
 from unittest.mock import patch
 
 import numpy as np
+from edge_rul.training.base import train_base
+from edge_rul.training.borrowing import Base
 
 from benchmarks.common import DATA, finish, table, target
 from benchmarks.split import settings_for, split
@@ -22,8 +24,6 @@ from edge_rul.health.cells import Cell
 from edge_rul.models.loading import from_bundle
 from edge_rul.progress import silent
 from edge_rul.report import plots
-from edge_rul.training.base import train_base
-from edge_rul.training.borrowing import Base
 from edge_rul.training.exporting import make_bundle
 from edge_rul.training.life import train_life
 from edge_rul.training.settings import ANEW

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from edge_rul.forecast.law import DAYS_PER_YEAR
 
 from benchmarks.common import DATA, finish, table, target
 from edge_rul import History, load
@@ -18,7 +19,6 @@ from edge_rul.evaluation.curve_fits import FADE_PER_YEAR
 from edge_rul.evaluation.scores import MODEL, Forecast, score
 from edge_rul.evaluation.trial import CONSTANT_FADE, Moment, Trial
 from edge_rul.forecast.forecaster import Forecaster
-from edge_rul.forecast.wear import DAYS_PER_YEAR
 from edge_rul.history import USED
 from edge_rul.training.campaigns import CAMPAIGNS, SIMULATED
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 
-from edge_rul.errors import EdgeRulError
+from edge_rul.errors import FieldError
 
 CYCLES_PER_DAY = "cycles_per_day"
 # Each key of a plan, with its least and its greatest value. Depth and SOC are fractions.
@@ -27,7 +27,7 @@ def _number(key: str, given: object) -> float:
         value = math.nan
     if not low <= value <= high:
         wanted = "a fraction" if is_fraction else "a number"
-        raise EdgeRulError(f"--plan {key} is {text!r}. Give {wanted} from {low:g} to {high:g}.")
+        raise FieldError(f"`plan` {key} is {text!r}. Give {wanted} from {low:g} to {high:g}.")
     return value
 
 
@@ -40,10 +40,10 @@ def checked_plan(plan: Plan | Sequence[str] | None) -> dict[str, float]:
         name, equals, text = item.partition("=")
         key = name.strip().casefold().replace("-", "_")
         if not equals or key not in PLAN_LIMITS:
-            raise EdgeRulError(
-                f"--plan {item}: give KEY=VALUE, with one of {', '.join(PLAN_LIMITS)}."
+            raise FieldError(
+                f"`plan` {item}: give KEY=VALUE, with one of {', '.join(PLAN_LIMITS)}."
             )
         value = _number(key, text)
         if checked.setdefault(key, value) != value:
-            raise EdgeRulError(f"--plan {key} is given twice, with different values. Drop one.")
+            raise FieldError(f"`plan` {key} is given twice, with different values. Drop one.")
     return checked

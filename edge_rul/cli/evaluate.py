@@ -11,6 +11,15 @@ from edge_rul.cli import options, output
 _log = logging.getLogger(__name__)
 
 
+def _of_method(parts: dict[str, list[dict[str, Any]]], method: str) -> dict[str, Any]:
+    return {
+        name: {key: value for key, value in row.items() if key != "method"}
+        for name, rows in parts.items()
+        for row in rows
+        if row["method"] == method
+    }
+
+
 @click.command(
     epilog=options.examples(
         "evaluate bundle test.csv --baseline-data fleet.csv --report report.html"
@@ -46,18 +55,13 @@ def evaluate(
         _log.info("%s", note)
     if report:
         edge_rul.write_report(evaluation, report)
-    if as_json:  # a row for each method, with its figures in the other views
+    if as_json:  # a row for each method, with its figures in the other views and conditions
         for row in evaluation.scores:
-            others = {
-                view: {key: value for key, value in own.items() if key != "method"}
-                for view, rows in evaluation.views.items()
-                for own in rows
-                if own["method"] == row["method"]
-            }
-            output.emit({**row, "views": others})
+            parts = {"views": evaluation.views, "conditions": evaluation.conditions}
+            output.emit({**row, **{n: _of_method(own, row["method"]) for n, own in parts.items()}})
         return
     rows = []
-    views = {"full": evaluation.scores, **evaluation.views}
+    views = {"full": evaluation.scores, **evaluation.conditions, **evaluation.views}
     for view, row in ((view, row) for view, own in views.items() for row in own):
         percents = [part["life_error_percent"] for part in (row, *row["stages"].values())]
         percents += [

@@ -15,10 +15,11 @@ _log = logging.getLogger(__name__)
     epilog=options.examples(
         "predict bundle fleet.csv --cell A3 --at-cycle 200",
         "predict starter log.csv --rated-ah 100",
+        "predict bundle --plan cycles_per_day=1 --plan temperature_c=30",
     )
 )
 @click.argument("model", metavar="MODEL_OR_BUNDLE")
-@options.data
+@click.argument("data", nargs=-1, type=click.Path())
 @click.option("--cell", help="Only this cell.")
 @click.option("--at-cycle", type=int, help="Forecast from this cycle, not the last.")
 @options.starter_eol
@@ -27,10 +28,10 @@ _log = logging.getLogger(__name__)
 @options.pack
 @options.as_json
 def predict(model: str, data: tuple[str, ...], as_json: bool, **values: Any) -> None:
-    """Estimate each cell's remaining life."""
+    """Estimate each cell's remaining life. With --plan and no data, a new pack's."""
     estimates = edge_rul.predict(
         edge_rul.load(model, values["runtime"]).with_eol(values["eol"]),
-        data,
+        data or None,
         cell=values["cell"],
         at_cycle=values["at_cycle"],
         options=options.read_options(values),

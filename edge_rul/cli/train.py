@@ -46,8 +46,8 @@ from edge_rul.cli import options, output
     "start_from",
     metavar="MODEL",
     help=(
-        "Fine-tune this model, borrow from `starter`, or learn from `none`. "
-        "By default, up to 16 cells borrow."
+        "Update this model's ageing law and fine-tune its networks. With `starter`, the law also "
+        "counts for familiar cells, as it does by default for up to 16; with `none`, it does not."
     ),
 )
 @click.option("--steps", default=1200, help="Optimiser steps.")

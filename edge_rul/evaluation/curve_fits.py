@@ -3,9 +3,9 @@
 import numpy as np
 
 from edge_rul.arrays import Array
+from edge_rul.forecast.law import DAYS_PER_YEAR
 from edge_rul.forecast.prior import PowerLaw
 from edge_rul.forecast.regression import WindowedRegression
-from edge_rul.forecast.wear import DAYS_PER_YEAR
 from edge_rul.history import History
 
 # A curve that never falls predicts this many times the age. Ten would be exactly right, by

@@ -13,12 +13,14 @@ from edge_rul.evaluation.trial import LESSONS, MIN_LIFE_CYCLES, Moment, Trial
 from edge_rul.files.folders import Paths
 from edge_rul.files.options import ReadOptions
 from edge_rul.forecast.forecaster import LifeEstimator
+from edge_rul.forecast.law import POPULATION
 from edge_rul.forecast.training_range import first_capacity_ah
 from edge_rul.health.cells import read_cells
 from edge_rul.health.records import PackOptions
 from edge_rul.history import History, Start
 from edge_rul.models.predict import ModelLike, cells_for, life_estimator
 from edge_rul.training.cohort import kin
+from edge_rul.training.law_check import are_batches, conditions, gentlest_first
 from edge_rul.training.views import FULL, REPORTED
 
 _FOLDS = 5
@@ -30,6 +32,7 @@ class Evaluation:
 
     Attributes:
         views: The same rows for each other view, as a device would have seen the cells.
+        conditions: The same rows for the gentlest condition, and for each batch.
     """
 
     scores: list[dict[str, Any]]
@@ -40,6 +43,7 @@ class Evaluation:
     forecaster: LifeEstimator
     rated_ah: float | None = None
     views: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
+    conditions: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
 
 
 def _learned_baselines(
@@ -60,6 +64,21 @@ def _cross_validated(
         training = [history for history in histories if families[history.cell] not in tested]
         own = [moment for moment in moments if families[moment.seen.cell] in tested]
         yield from _learned_baselines(trial, training, own, channels)
+
+
+def _by_condition(
+    model: LifeEstimator, histories: Sequence[History], eol_ah: float, forecasts: Sequence[Forecast]
+) -> dict[str, list[dict[str, Any]]]:
+    """Takes cells that got to their end."""
+    of_cell = dict(zip((h.cell for h in histories), conditions(histories), strict=True))
+    ordered = gentlest_first(model.law or POPULATION, histories, eol_ah)
+    labels = {f"gentlest: {ordered[0]}": ordered[0]} if len(ordered) > 1 else {}
+    if are_batches(histories):
+        labels.update({f"batch {name}": name for name in sorted(ordered)})
+    return {
+        label: score([forecast for forecast in forecasts if of_cell[forecast.cell] == name])
+        for label, name in labels.items()
+    }
 
 
 def _from_new(model: LifeEstimator, history: History, rated_ah: float | None) -> History:
@@ -134,4 +153,7 @@ def evaluate(
     notes += [tree_note] * (not others or tree_note.startswith("No"))
     views = {view: score(own) for view, own in by_view.items() if own}
     histories = [history for history in histories if history.cell in scored]
-    return Evaluation(score(forecasts), forecasts, notes, histories, eol_ah, model, rated_ah, views)
+    parts = _by_condition(model, histories, eol_ah, forecasts)
+    return Evaluation(
+        score(forecasts), forecasts, notes, histories, eol_ah, model, rated_ah, views, parts
+    )

@@ -56,9 +56,9 @@ CURVES_PER_STEP = 10  # at most; a short history has fewer, so that its steps st
 _LONG_HISTORY_CURVES = 3 * CURVES_PER_STEP
 _INPUT_LIMIT = 4.0  # standard deviations; int8 needs a range to cover
 # Floors that keep a logarithm finite, and the unit of fade. All are fractions of the reference.
-_LEAST_HEADROOM, _LEAST_DELTA_Q, _FADE_UNIT = 0.005, 1e-4, 0.003
+_LEAST_HEADROOM, LEAST_DELTA_Q, _FADE_UNIT = 0.005, 1e-4, 0.003
 _LEAST_RELATIVE_SCATTER = _LEAST_C_RATE = 1e-3
-_FADE_RATE_UNIT = 0.1  # of the reference capacity in one typical life
+FADE_RATE_UNIT = 0.1  # of the reference capacity in one typical life
 
 
 def known_mean(values: Array, axis: int | tuple[int, ...]) -> Array:
@@ -162,12 +162,12 @@ def summaries(
     ages = _step_means(wear, first, last)
     fades = levels[:, :-1] - levels[:, -1:]
     spans = ages[:, -1:] - ages[:, :-1]
-    fade_rates = fades / np.where(spans > 0, spans, np.nan) / _FADE_RATE_UNIT
+    fade_rates = fades / np.where(spans > 0, spans, np.nan) / FADE_RATE_UNIT
     now = encoded.level_ah * size / reference_ah
     headroom = np.maximum(now - window.eol_ah * size / reference_ah, 0) + _LEAST_HEADROOM
     curve_span = steps.wear[:, -1] - steps.wear[:, 0]
     curve_span = np.where(curve_span > 0, curve_span, np.nan)
-    delta_q_std = steps.delta_q_std + _LEAST_DELTA_Q
+    delta_q_std = steps.delta_q_std + LEAST_DELTA_Q
     found = {
         "log_prior_left": np.log(encoded.base),
         "log_age": np.log(encoded.age),
@@ -185,7 +185,7 @@ def summaries(
         "log_c_rate": np.log(np.maximum(conditions[:, 0], _LEAST_C_RATE)),
         "temperature_c": conditions[:, 1],
         "is_dated": window.dated,
-        "log_capacity_std": np.log(encoded.level_error_ah / reference_ah + _LEAST_DELTA_Q),
+        "log_capacity_std": np.log(encoded.level_error_ah / reference_ah + LEAST_DELTA_Q),
         "log_curve_count": np.log(steps.curve_count),
         "wear_since_curve": wear[last] - steps.last_wear,
         "missing_fraction": 1 - steps.crossed_fraction,

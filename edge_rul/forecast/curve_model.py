@@ -6,6 +6,7 @@ network, and a kernel regression on the training cells' curves. With z = log(L +
     z = Σ wᵢ · clip(zᵢ, median(z) ± OUTLIER_LIMIT)
 
 The weights w and the interval depend on the view, and come from cells that were held out.
+A straight line, `CurveTrend`, then carries the life past those of the training cells.
 """
 
 from collections.abc import Sequence
@@ -24,6 +25,7 @@ from edge_rul.forecast.curve_encoding import (
     summaries,
 )
 from edge_rul.forecast.curve_range import LEAST_BINS, CurveRange
+from edge_rul.forecast.curve_trend import CurveTrend, trend_features
 from edge_rul.forecast.encoding import VIEWS, Encoded, Window
 from edge_rul.forecast.interval import Interval
 from edge_rul.history import History
@@ -99,6 +101,7 @@ class CurveReading(NamedTuple):
     view: Array
     note: str
     unfamiliar: str | None = None
+    trend_features: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -107,6 +110,7 @@ class CurveModel:
 
     Attributes:
         weights, intervals: By view. In a view that has none, the capacity alone answers.
+        trends: By view, for whole curves from new.
     """
 
     training_range: CurveRange
@@ -114,6 +118,7 @@ class CurveModel:
     members: int
     weights: dict[str, Sequence[float]] = field(default_factory=dict)
     intervals: dict[str, Interval] = field(default_factory=dict)
+    trends: dict[str, CurveTrend] = field(default_factory=dict)
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "CurveModel":
@@ -123,6 +128,7 @@ class CurveModel:
             fields["members"],
             fields["weights"],
             {view: Interval(**interval) for view, interval in fields["intervals"].items()},
+            {view: CurveTrend(**trend) for view, trend in fields.get("trends", {}).items()},
         )
 
     @property
@@ -186,7 +192,19 @@ class CurveModel:
         edges_v = np.asarray(usual.edges_v)
         crossed = np.flatnonzero(~np.isnan(steps.charge[:, -1]).all(0))
         note = f"{usual.direction}, {edges_v[crossed[0]]:.2f} to {edges_v[crossed[-1] + 1]:.2f} V"
-        return CurveReading(self.encoder.encode(steps, summary), view, note)
+        features = trend_features(steps, summary) if self.trends else None
+        return CurveReading(self.encoder.encode(steps, summary), view, note, None, features)
+
+    def with_trends(self, answer: Answer, reading: CurveReading) -> tuple[Answer, Array]:
+        """With how far the trend has taken over each row."""
+        taken = np.zeros(len(reading.view))
+        for view, trend in self.trends.items():
+            rows = reading.view == CURVE_VIEWS.index(view)
+            if rows.any() and reading.trend_features is not None:
+                features = np.where(rows[:, None], reading.trend_features, np.nan)
+                answer, own = trend.joined(answer, features)
+                taken += own
+        return answer, taken
 
     def answer(self, capacity: Answer, outputs: Array, prior_left: Array, view: Array) -> Answer:
         """Takes the graph's curve columns. A row without a view keeps the capacity's answer."""

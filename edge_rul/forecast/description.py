@@ -7,16 +7,18 @@ from typing import Any
 import numpy as np
 
 from edge_rul.arrays import Array
+from edge_rul.forecast.clock import LawClock
 from edge_rul.forecast.curve_encoding import CURVE_WIDTH
 from edge_rul.forecast.curve_model import CurveModel
 from edge_rul.forecast.encoding import VIEWS, Encoder
 from edge_rul.forecast.interval import Interval
-from edge_rul.forecast.population import ServicePrior
+from edge_rul.forecast.law import AgeingLaw
 from edge_rul.forecast.training_range import TrainingRange
 from edge_rul.health.measurements.partial_charge import PartialChargeModel
 
 ENSEMBLES = ("capacity_only", "with_channels")
 CURVE_ERRORS = "held_out_curve_error_percent"  # a key of `validation`
+LAW_ERRORS = "left_out_law_error_percent"  # and another
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,6 +48,12 @@ class Facts:
     partial_charge: PartialChargeModel = field(default_factory=PartialChargeModel)
     fusion: dict[str, Any] | None = None
     ocv: dict[str, Any] | None = None
+
+    @property
+    def law(self) -> AgeingLaw | None:
+        """None in a model of a release that had none."""
+        clock = getattr(self.inputs, "clock", None)
+        return clock.law if isinstance(clock, LawClock) else None
 
     @property
     def calibration(self) -> Sequence[Interval]:
@@ -84,7 +92,7 @@ class Description(Facts):
         intervals: By ensemble, and then by view.
         is_soh: It learned from fractions of new capacity, so a pack needs its rating.
         caution: As in `Interval.fit`.
-        service: For the starter, the prior by which it forecasts a pack in service.
+        network_weight: The networks' weight against the ageing law's, for a familiar cell.
         curves: How it reads curves, if it does. They follow the graph's other inputs and outputs.
     """
 
@@ -93,7 +101,7 @@ class Description(Facts):
     intervals: dict[str, dict[str, Interval]] = field(default_factory=dict)
     is_soh: bool = False
     caution: float = 1.0
-    service: ServicePrior | None = None
+    network_weight: float = 1.0
     curves: CurveModel | None = None
 
     @property
@@ -101,8 +109,31 @@ class Description(Facts):
         return [views[VIEWS[0]] for views in self.intervals.values() if VIEWS[0] in views]
 
     def summary(self) -> dict[str, Any]:
+        return {**super().summary(), **self._law_summary(), **self._curve_summary()}
+
+    def _law_summary(self) -> dict[str, Any]:
+        if self.law is None or not self.law.cells:
+            return {}
+        errors = self.validation.get(LAW_ERRORS, {})
+        facts: dict[str, Any] = {}
+        for name, (low, high) in self.law.tested.items():
+            facts[f"tested_{name}"] = " to ".join(dict.fromkeys((f"{low:.3g}", f"{high:.3g}")))
+        facts["tested_down_to_soh"] = f"{self.law.start - self.law.seen_loss:.2f}"
+        if self.network_weight < 0.5:  # as in an estimate
+            facts["coverage"] = self.law.coverage
+        if not errors:
+            return facts
+        return {
+            **facts,
+            LAW_ERRORS: errors["mean"],
+            "gentlest_condition": errors["gentlest"][0],
+            f"{LAW_ERRORS}_gentlest": errors["gentlest"][1],
+            **{f"{LAW_ERRORS}_batch_{n}": own for n, own in errors.get("batches", {}).items()},
+        }
+
+    def _curve_summary(self) -> dict[str, Any]:
         if self.curves is None:
-            return super().summary()
+            return {}
         usual, errors = self.curves.training_range, self.validation.get(CURVE_ERRORS, {})
         facts: dict[str, Any] = {
             "curves": f"{usual.direction}, {usual.edges_v[0]:.2f} to {usual.edges_v[-1]:.2f} V"
@@ -110,7 +141,7 @@ class Description(Facts):
         for name, view in (("with_curves", "whole, clean"), ("with_a_window", "window, clean")):
             if view in errors:
                 facts[f"held_out_life_error_percent_{name}"] = round(errors[view]["with_curves"], 2)
-        return {**super().summary(), **facts}
+        return facts
 
     def without_curves(self, run: Callable[[Array], Array]) -> Callable[[Array], Array]:
         """The graph as a function from the capacity's inputs to the capacity's outputs."""
@@ -119,18 +150,20 @@ class Description(Facts):
         columns = self.curves.columns
         return lambda inputs: run(np.pad(inputs, ((0, 0), (0, CURVE_WIDTH))))[:, :-columns]
 
-    @classmethod
-    def from_json(cls, fields: dict[str, Any]) -> "Description":
-        parts: dict[str, Any] = {
-            "inputs": Encoder.from_json(fields["inputs"]),
+    @staticmethod
+    def _parsed(fields: dict[str, Any]) -> dict[str, Any]:
+        """All but the inputs."""
+        return {
+            **fields,
             "intervals": {
                 name: {view: Interval(**interval) for view, interval in views.items()}
                 for name, views in fields["intervals"].items()
             },
             "training_range": TrainingRange(**fields["training_range"]),
             "partial_charge": PartialChargeModel.from_json(fields["partial_charge"]),
-            "service": ServicePrior.from_json(fields.get("service")),
+            "curves": CurveModel.from_json(fields["curves"]) if fields.get("curves") else None,
         }
-        if fields.get("curves"):
-            parts["curves"] = CurveModel.from_json(fields["curves"])
-        return cls(**{**fields, **parts})
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any]) -> "Description":
+        return cls(**{**cls._parsed(fields), "inputs": Encoder.from_json(fields["inputs"])})

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from edge_rul.arrays import Array
+from edge_rul.forecast.clock import Clock, LawClock
 from edge_rul.forecast.fade import (
     BINS,
     CLEAN_NOISE,
@@ -26,7 +27,6 @@ from edge_rul.forecast.fade import (
 )
 from edge_rul.forecast.prior import PowerLaw
 from edge_rul.forecast.regression import WindowedRegression, despiked
-from edge_rul.forecast.wear import WearClock
 from edge_rul.history import USE, History, carried_forward, running_median
 
 
@@ -212,7 +212,9 @@ def _views(fade: Fade, summary: SummaryInputs, reference: float) -> Array:
     return np.select(list(applies.values()), [VIEWS.index(view) for view in applies], 0)
 
 
-def _context_inputs(history: History, window: Window, parts: tuple[Array, Array]) -> ContextInputs:
+def _context_inputs(
+    history: History, window: Window, parts: tuple[Array, Array], limits: Sequence[float] | None
+) -> ContextInputs:
     first, last, dated, _ = window
     ones, calendar_fraction = np.ones(len(last)), np.full(len(last), np.nan)
     if history.has_cycles and history.age_days is not None:
@@ -221,7 +223,7 @@ def _context_inputs(history: History, window: Window, parts: tuple[Array, Array]
     return ContextInputs(
         has_cycles=ones * history.has_cycles,
         has_days=ones * (history.age_days is not None),
-        calendar_fraction=calendar_fraction,
+        calendar_fraction=np.clip(calendar_fraction, *limits) if limits else calendar_fraction,
         is_lfp=ones * (history.chemistry == "lfp"),
         is_layered_oxide=ones * (history.chemistry in _LAYERED_OXIDES),
     )
@@ -234,22 +236,24 @@ class Encoder:
     Attributes:
         use: The range of each kind of use that training saw. Outside it, a value is left out.
         gain: 0 for an input that never varied in training, and so means nothing to the network.
+        calendar_fractions: The range that training saw of the wear's part from time alone.
     """
 
     channels: Sequence[str]
     centre: Sequence[float]
     spread: Sequence[float]
     reference_ah: float
-    clock: WearClock
+    clock: Clock
     prior: PowerLaw
     use: dict[str, Sequence[float]]
     mean: Sequence[float] = (0.0,)
     gain: Sequence[float] = (1.0,)
+    calendar_fractions: Sequence[float] | None = None
 
     @classmethod
-    def from_json(cls, fields: dict[str, Any]) -> "Encoder":
+    def from_json(cls, fields: dict[str, Any], clock: Clock | None = None) -> "Encoder":
         parts: dict[str, Any] = {
-            "clock": WearClock(**fields["clock"]),
+            "clock": clock or LawClock.from_json(fields["clock"]),
             "prior": PowerLaw(**fields["prior"]),
         }
         return cls(**{**fields, **parts})
@@ -264,7 +268,7 @@ class Encoder:
         return np.nan_to_num(np.clip(scores, -_LARGEST_SCORE, _LARGEST_SCORE)).astype(np.float32)
 
     def encode(self, history: History, window: Window, parts: tuple[Array, Array]) -> Encoded:
-        """Takes a measured history and its wear, as `WearClock.parts` gives it."""
+        """Takes a measured history and its wear, as `Clock.parts` gives it."""
         wear, centre_ah, spread_ah = parts[0] + parts[1], self.centre[0], self.spread[0]
         reference = self.reference_ah / spread_ah
         capacity_ah = despiked(history.capacity_ah) if history.is_dense else history.capacity_ah
@@ -286,7 +290,7 @@ class Encoder:
                 np.stack(_sequence_inputs(fade), -1).reshape(len(window.last), -1),
                 np.stack(summary, 1),
                 *_slope_inputs(fade, summary.margin),
-                np.stack(_context_inputs(history, window, parts), 1),
+                np.stack(_context_inputs(history, window, parts, self.calendar_fractions), 1),
                 self._use_inputs(history, window),
                 channels,
             ]

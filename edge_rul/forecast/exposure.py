@@ -25,18 +25,21 @@ def stated_use(history: History) -> dict[str, Array]:
     """Each kind of use that the history states, at every row. The first value holds before it."""
     found = {}
     for name, values in history.use.items():
-        if len(known := values[~np.isnan(values)]):
+        known = values[~np.isnan(values)]
+        if known.any() if name in C_RATES else len(known):
             filled = values if len(known) == len(values) else carried_forward(values)
             found[name] = np.clip(np.where(np.isnan(filled), known[0], filled), *PLAN_LIMITS[name])
     return found
 
 
 def nonstop_cycles_per_day(use: dict[str, float]) -> float | None:
-    """What a test rig does at these C-rates. One rate stands for both."""
-    rates = [use[name] for name in C_RATES if name in use]
-    if use.get("dod") == 0 or (rates and not any(rates)):
+    """What a test rig does at these C-rates. One rate stands for both.
+
+    Only a depth of 0 says that a cell stood. Tables also give C-rates of 0 to a drive profile.
+    """
+    if use.get("dod") == 0:
         return 0.0
-    rates = [rate for rate in rates if rate]
+    rates = [use[name] for name in C_RATES if use.get(name)]
     return float(12 / np.mean(1 / np.array(rates))) if rates else None
 
 

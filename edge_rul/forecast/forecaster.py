@@ -1,16 +1,18 @@
 """The one place where a history becomes an estimate.
 
-The history is scaled to the training cells' size, and its ages become wear, in typical lives. It is
-encoded, checked (`checks`), and run through the graph once, for the pack and all its series cells.
-The wear left and its interval then turn back into cycles and days. `verdict` sets the status.
+The history is scaled to the training cells' size, and the ageing law turns its ages into wear, in
+typical lives. It is encoded, checked (`checks`), and run through the graph once, for the pack and
+all its series cells. `outlook` joins that life with the law's own, and `verdict` sets the status.
 """
 
+import copy
 import hashlib
 import json
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from types import MappingProxyType
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -18,23 +20,29 @@ from edge_rul.arrays import Array
 from edge_rul.errors import EdgeRulError, FieldError
 from edge_rul.forecast.answer import OUTPUTS, Answer
 from edge_rul.forecast.checks import Checks
+from edge_rul.forecast.clock import LawClock
 from edge_rul.forecast.curve_model import CURVE_VIEWS, NO_VIEW, CurveReading
 from edge_rul.forecast.description import ENSEMBLES, Description, Facts
 from edge_rul.forecast.encoding import VIEWS, Encoded, Window
 from edge_rul.forecast.estimate import Estimate
-from edge_rul.forecast.interval import Interval
-from edge_rul.forecast.service import with_service_life
+from edge_rul.forecast.exposure import Exposure
+from edge_rul.forecast.law import POPULATION, AgeingLaw
+from edge_rul.forecast.outlook import NetworkAnswer, Outlook
+from edge_rul.forecast.pack_law import PackLaw
 from edge_rul.forecast.training_range import first_capacity_ah
 from edge_rul.forecast.verdict import Doubts, Forecast, decide, with_earlier_end
 from edge_rul.history import SIMULATED_PREFIX, VMD_CHANNELS, History, Start
-from edge_rul.plan import Plan
+from edge_rul.plan import Plan, checked_plan
 from edge_rul.release import release
 
-# The interval widens, in log life, for a pack that lives where no training cell did: by the first
-# if all its wear is by the calendar and none of theirs was, and by the second for each degree
-# outside their temperatures. That is ln 2 / 15, as ageing doubles about every 15 °C.
-_UNSEEN_CALENDAR_WIDENING, _WIDENING_PER_C = 1.0, 0.046
-_HALF_CYCLE = 0.5  # lives are whole cycles, so each bound moves out by this
+_Self = TypeVar("_Self", bound="Estimator")
+_LifeSelf = TypeVar("_LifeSelf", bound="LifeEstimator")
+
+NEW_PACK = "new pack"  # the name in an estimate for a pack that does not exist yet
+_NO_LAW = "needs an ageing law, and this model is of a release that had none. Train it again."
+_LIKELY_AN_ERROR = (
+    "its capacity reads under the threshold, but by less than a check-up's error: measure it again"
+)
 
 
 class Estimator:
@@ -52,7 +60,7 @@ class Estimator:
         kind = "starter" if fields.get("eol_range") else self.description.architecture
         return f"{kind}-{hashlib.sha256(json.dumps(fields).encode()).hexdigest()[:8]}"
 
-    def with_eol(self, eol: float | None) -> "Estimator":
+    def with_eol(self: _Self, eol: float | None) -> _Self:
         """The starter with another end of life, as a fraction of rated capacity."""
         if eol is None:
             return self
@@ -62,13 +70,16 @@ class Estimator:
             )
         if not allowed[0] <= eol <= allowed[1]:
             raise FieldError(f"`eol` is {eol}. The starter knows {allowed[0]} to {allowed[1]}.")
-        return type(self)(replace(self.description, eol_ah=eol), self.run)
+        other = copy.copy(self)
+        other.description = replace(self.description, eol_ah=eol)
+        return other
 
 
 class LifeEstimator(Estimator):
     """One that gives remaining life."""
 
     description: Facts
+    plan: Plan = MappingProxyType({})
     reads_past_shares = False  # whether it needs all rows of `cell_shares`, or only the last
 
     def estimate(
@@ -122,14 +133,38 @@ class LifeEstimator(Estimator):
         """What each kind of model gives. It sets no status."""
         raise NotImplementedError
 
-    def with_plan(self, plan: Plan | Sequence[str] | None) -> "LifeEstimator":
+    def with_plan(self: _LifeSelf, plan: Plan | Sequence[str] | None) -> _LifeSelf:
         """The same model, forecasting for that use from now on."""
-        if plan:
-            raise EdgeRulError(
-                "--plan needs an ageing law, and this model is of a release that had none. "
-                "Train it again."
-            )
-        return self
+        if not plan:
+            return self
+        if self.law is None:
+            raise FieldError(f"`plan` {_NO_LAW}")
+        planned = copy.copy(self)
+        planned.plan = checked_plan(plan)
+        return planned
+
+    def new_pack(self, rated_ah: float | None = None) -> Estimate:
+        """The life of a pack of this type that does not exist yet, in the use of the plan."""
+        raise EdgeRulError(f"A forecast without data {_NO_LAW}")
+
+    def fade(self, history: History, rated_ah: float | None, days: Array) -> Array:
+        """The SOH so many days after the last reading: its low end, median and high end, as rows.
+
+        It is the ageing law's alone, updated by the history, which needs a capacity. A model
+        without a law uses the population's.
+        """
+        history, law = self.in_own_units(history, rated_ah), self.law or POPULATION
+        if not len(known := history.measured()):
+            raise EdgeRulError(f"{history.cell} has no capacity yet, so its fade is not known.")
+        soh = replace(history, channels={}, curves={}).scaled(1 / self.rating_ah(known, rated_ah))
+        exposure = Exposure.of(law, soh)
+        draws = PackLaw.of(law, soh, exposure).soh_after(days, exposure.use.planned(self.plan))
+        tail = (1 - law.coverage) / 2
+        return np.quantile(draws, [tail, 0.5, 1 - tail], axis=0)
+
+    @property
+    def law(self) -> AgeingLaw | None:
+        return self.description.law
 
     @property
     def reads_soh(self) -> bool:
@@ -191,8 +226,43 @@ class _Encoding(NamedTuple):
         return wear
 
 
+class Known(NamedTuple):
+    """What is known of a history once the graph has run.
+
+    Attributes:
+        network: None if the networks have no weight in this model.
+        unseen_wear: Since the last capacity.
+        level_std: Of the SOH, if that is a tracker's.
+    """
+
+    network: NetworkAnswer | None
+    unseen_wear: float
+    is_rated: bool
+    level_std: float | None
+
+
 class Forecaster(LifeEstimator):
     description: Description
+
+    def new_pack(self, rated_ah: float | None = None) -> Estimate:
+        model, clock = self.description, self.description.inputs.clock
+        if not isinstance(clock, LawClock):
+            return super().new_pack(rated_ah)
+        zero, soh = np.zeros(1), clock.law.start
+        cycles = zero if clock.typical_cycles else zero + np.nan
+        days = zero if clock.typical_days else None
+        history = History(NEW_PACK, zero, cycles, zero + soh, age_days=days)
+        rating_ah = rated_ah or (None if self.reads_soh else model.reference_ah)
+        figures = replace(
+            self._without_life(history, history, rating_ah),
+            soh=soh,
+            age_source="given",
+            model=self.name,
+            release=release(),
+        )
+        outlook = Outlook.of_new_pack(model, clock, history, self.plan)
+        eol = model.eol_ah / model.reference_ah
+        return decide(Forecast(outlook.applied_to(figures, None), Doubts(), eol))
 
     @property
     def curve_voltages_v(self) -> dict[str, Array]:
@@ -238,22 +308,49 @@ class Forecaster(LifeEstimator):
         if not doubts.has_number:
             return result, doubts
 
-        sizes = self._sizes(history, cell_shares)
-        result, odd_curve = self._with_life(result, history, encoding, sizes)
-        if odd_curve and not (doubts.unfamiliar or doubts.has_ended):
-            doubts = doubts._replace(unfamiliar=odd_curve)
-        if model.service is None:
-            return result, doubts
-        return with_service_life(
-            result,
+        network = None
+        if model.network_weight:
+            network, reading = self._networks(history, encoding, self._sizes(history, cell_shares))
+            result = replace(result, curves=reading.note if reading else None)
+            if reading and reading.unfamiliar and not (doubts.unfamiliar or doubts.has_ended):
+                doubts = doubts._replace(unfamiliar=reading.unfamiliar)
+        std = float(encoding.now.level_error_ah[0] / model.reference_ah)
+        unseen_wear = float(encoding.wear[-1] - encoding.known_wear[-1])
+        return self._with_life(
+            replace(result, view=VIEWS[encoding.encoded.view[0]]),
             doubts,
-            model.service,
-            history,  # the starter's cells are rated at 1 Ah, so this is SOH
-            model.eol_ah,
-            rating_known=is_rated,
-            level_std=None if level is None else float(encoding.now.level_error_ah[0]),
-            cell_shares=None if cell_shares is None else cell_shares[:, -1],
+            history,
+            Known(network, unseen_wear, is_rated, None if level is None else std),
+            None if cell_shares is None else cell_shares[:, -1],
         )
+
+    def _with_life(
+        self,
+        result: Estimate,
+        doubts: Doubts,
+        history: History,
+        known: Known,
+        cell_shares: Array | None,
+    ) -> tuple[Estimate, Doubts]:
+        model, clock = self.description, self.description.inputs.clock
+        assert isinstance(clock, LawClock) and result.soh is not None
+        soh = replace(history, channels={}, curves={}).scaled(1 / model.reference_ah)
+        outlook = Outlook(
+            model,
+            clock,
+            soh,
+            Exposure.of(clock.law, soh),
+            self.plan,
+            result.soh,
+            known.level_std,
+            known.is_rated or not self.reads_soh,
+        )
+        result = outlook.applied_to(result, known.network, cell_shares)
+        is_by_law_alone = known.level_std is None and result.law_weight == 1
+        is_in_doubt = doubts.has_ended and is_by_law_alone and not doubts.unfamiliar
+        if is_in_doubt and not soh.is_dense and np.median(outlook.pack.soh) > outlook.eol:
+            doubts = Doubts(note=_LIKELY_AN_ERROR)
+        return result, doubts
 
     def _without_life(
         self, history: History, known: History, ah_per_unit: float | None
@@ -304,10 +401,9 @@ class Forecaster(LifeEstimator):
         cells = curves.series_cells(history) if curves else 0
         return np.ones(1 + cells if cells > 1 else 1)
 
-    def _with_life(
-        self, result: Estimate, history: History, encoding: _Encoding, sizes: Array
-    ) -> tuple[Estimate, str | None]:
-        """Also gives why its curves are unlike the training cells', if they are."""
+    def _networks(
+        self, history: History, encoding: _Encoding, sizes: Array
+    ) -> tuple[NetworkAnswer, CurveReading | None]:
         model, known_wear = self.description, encoding.known_wear
         wear, known, parts, window, encoded, _ = encoding
         if len(sizes) > 1:
@@ -320,56 +416,14 @@ class Forecaster(LifeEstimator):
             reading = model.curves.read(
                 history, wear, known, known_wear, window, encoded, model.reference_ah, sizes
             )
-            result = replace(result, curves=reading.note)
-        answer, interval = self._answer(encoded, reading)
-        pace = model.inputs.clock.pace(history)
-        distances = np.array(interval.distances(answer.fraction_left, answer.std))
-        distances = np.hypot(distances, self._widening(history, pace.calendar_share))
+        return self._answer(encoded, reading), reading
 
-        def lives(per_wear: float | None, use_log_std: float, slack: float) -> list[Any]:
-            """The pack's life and bounds on one clock, then each series cell's life."""
-            if per_wear is None:
-                return [None] * 3
-            below, above = np.hypot(distances, use_log_std)
-            pack = answer.left[0], answer.moved(-below)[0], answer.moved(above)[0]
-            wear_since_capacity = wear[-1] - known_wear[-1]
-            values = (np.array([*pack, *answer.left[1:]]) - wear_since_capacity) * per_wear
-            values[1:3] += np.array([-slack, slack]) * (per_wear > 0)
-            return [round(max(float(value), 0.0), 2) for value in values]
-
-        # If use changes, the cycles left change as far as ageing is by time, and the days as far
-        # as it is by use.
-        cycles = lives(pace.cycles, pace.use_log_std * pace.calendar_share, _HALF_CYCLE)
-        days = lives(pace.days, pace.use_log_std * (1 - pace.calendar_share), 0)
-        result = replace(
-            result,
-            rul_cycles=cycles[0],
-            rul_low_cycles=cycles[1],
-            rul_high_cycles=cycles[2],
-            rul_days=days[0],
-            rul_low_days=days[1],
-            rul_high_days=days[2],
-            coverage=interval.coverage,
-            cell_rul_cycles=tuple(cycles[3:]) or None,
-            view=VIEWS[encoded.view[0]],
-        )
-        return result, reading.unfamiliar if reading else None
-
-    def _widening(self, history: History, calendar_fraction: float) -> float:
-        """How much wider, in log, the interval must be for a life that training never saw."""
-        model = self.description
-        unseen_fraction = max(calendar_fraction - model.training_range.calendar_share, 0)
-        now_c, unseen_c = _last(history.use.get("temperature_c")), 0.0
-        if now_c is not None and (trained_c := model.inputs.use.get("temperature_c")):
-            unseen_c = now_c - np.clip(now_c, trained_c[0], trained_c[1])
-        by_calendar = _UNSEEN_CALENDAR_WIDENING * unseen_fraction
-        return float(np.hypot(by_calendar, _WIDENING_PER_C * unseen_c))
-
-    def _answer(self, encoded: Encoded, reading: CurveReading | None) -> tuple[Answer, Interval]:
-        """One run of the graph, for the pack and all its series cells, and the pack's interval."""
+    def _answer(self, encoded: Encoded, reading: CurveReading | None) -> NetworkAnswer:
+        """One run of the graph, for the pack and all its series cells."""
         model, view = self.description, VIEWS[encoded.view[0]]
         ensemble = int(encoded.has_channels[0] and view in model.intervals[ENSEMBLES[1]])
         interval = model.intervals[ENSEMBLES[ensemble]][view]
+        prior_life = float(encoded.base[0] + encoded.age[0])
 
         def from_capacity(outputs: Array) -> Answer:
             own = outputs.reshape(len(outputs), -1, model.members, OUTPUTS)[:, ensemble]
@@ -377,16 +431,18 @@ class Forecaster(LifeEstimator):
 
         inputs, curves = model.inputs.standardise(encoded.inputs), model.curves
         if curves is None or reading is None or (reading.view == NO_VIEW).all():
-            return from_capacity(model.without_curves(self.run)(inputs)), interval
+            answer = from_capacity(model.without_curves(self.run)(inputs))
+            return NetworkAnswer(answer, interval, prior_life)
         outputs = self.run(np.hstack([inputs, reading.inputs]))
         capacity_outputs, curve_outputs = np.split(outputs, [-curves.columns], axis=1)
         answer = curves.answer(
             from_capacity(capacity_outputs), curve_outputs, encoded.base, reading.view
         )
+        answer, by_trend = curves.with_trends(answer, reading)
         # A pack ends with its first cell, which need not be the one with the least capacity now.
         first = int(answer.left.argmin())
         for values in answer:
             values[0] = values[first]
         if reading.view[first] != NO_VIEW:
             interval = curves.intervals[CURVE_VIEWS[reading.view[first]]]
-        return answer, interval
+        return NetworkAnswer(answer, interval, prior_life, float(by_trend[first]))

@@ -259,6 +259,13 @@ class PackLaw:
         strayed: Array = days * np.exp(_FUTURE_LOG_STD * normal_points(len(days))[1, :, None])
         return strayed
 
+    def soh_after(self, days: Array, use: Use) -> Array:
+        """Draws × days from the last reading."""
+        curves = Curves.of(self.logs)
+        strayed = np.exp(-_FUTURE_LOG_STD * normal_points(len(self.soh))[1, :, None])
+        later = self.ages + self.pace(use) * strayed * np.asarray(days, float)
+        return np.maximum(self.soh + curves.loss(*self.ages) - curves.loss(*later), 0)
+
     def days_left(self, eol: float, use: Use) -> Array:
         return self.days_to_lose(self.soh - eol, use)[:, 0]
 

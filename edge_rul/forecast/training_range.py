@@ -1,12 +1,12 @@
 """What the training cells looked like, to tell when a cell is unlike them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from edge_rul.arrays import Array
-from edge_rul.forecast.wear import WearClock
+from edge_rul.forecast.clock import Clock
 from edge_rul.history import History, running_median
 
 _LEVEL_MARGIN = 0.04
@@ -51,21 +51,26 @@ class TrainingRange:
         new_ah: The least that a new cell has. Clearly under it, a cell counts as used.
         calendar_share: The most of any cell's wear that came from time alone.
         spacing: The usual wear between readings, if most cells had only check-ups.
+        oldest: Only in a model without an ageing law, which cannot forecast a far older cell.
+        use, lives: The range of each kind of use, and of life on each clock, among the cells that
+            got to their end. Both are empty for the starter's networks.
     """
 
     start_ah: Sequence[float]
     new_ah: float
     highest_ah: float
-    oldest: float
+    oldest: float | None
     fastest_fade: float
     largest_drop: float
     calendar_share: float
     channels: dict[str, Sequence[float]]
     spacing: float = 0.0
+    use: dict[str, Sequence[float]] = field(default_factory=dict)
+    lives: dict[str, Sequence[float]] = field(default_factory=dict)
 
     @classmethod
     def fit(
-        cls, lives: Sequence[History], clock: WearClock, channels: Sequence[str]
+        cls, lives: Sequence[History], clock: Clock, channels: Sequence[str]
     ) -> "TrainingRange":
         """Takes each cell's history up to its end of life."""
         starts_ah = [first_capacity_ah(history) for history in lives]
@@ -80,7 +85,7 @@ class TrainingRange:
             [min(starts_ah), max(starts_ah)],
             min(starts_ah) * (1 - _NEW_MARGIN),
             max(float(running_median(history.capacity_ah).max()) for history in lives),
-            max(float(wear[-1]) for wear in wears),
+            None,
             max(float(_fade_per_wear(*pair).max(initial=0)) for pair in pairs),
             float(np.quantile([_drops(history).max(initial=0) for history in lives], 0.9)),
             max(float(clock.parts(h)[1][-1] / max(wear[-1], 1e-9)) for h, wear in pairs),
@@ -132,7 +137,7 @@ class TrainingRange:
         return None
 
     def unfamiliar_fade(self, history: History, wear: Array, error_ah: float) -> str | None:
-        if wear[-1] > _OLDEST_FACTOR * self.oldest:
+        if self.oldest and wear[-1] > _OLDEST_FACTOR * self.oldest:
             return "it is far older than the oldest training cell"
         noise = 3 * error_ah / first_capacity_ah(history) / max(wear[-1] - wear[0], 1e-6)
         if _fade_per_wear(history, wear)[-1] - noise > _FASTEST_FACTOR * self.fastest_fade:

@@ -3,14 +3,15 @@
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import numpy as np
 
 from edge_rul.arrays import Array
 from edge_rul.errors import EdgeRulError
 from edge_rul.forecast.description import Description
-from edge_rul.forecast.forecaster import Estimator, Forecaster
+from edge_rul.forecast.forecaster import Estimator, Forecaster, LifeEstimator
+from edge_rul.legacy import version_3
 from edge_rul.legacy.description import Description as OldDescription
 from edge_rul.legacy.description import is_version_1
 from edge_rul.models.architectures import exported_architecture, part
@@ -50,6 +51,8 @@ def _estimator(fields: dict[str, Any], run: Callable[[Array], Array]) -> Estimat
         from edge_rul.legacy import forecaster as old
 
         return old.Forecaster(OldDescription.from_json(fields), run)
+    if version_3.has_wear_clock(fields):
+        return version_3.Forecaster(version_3.Description.from_json(fields), run)
     return Forecaster(Description.from_json(fields), run)
 
 
@@ -80,18 +83,18 @@ def from_model(model: Model) -> Any:
     return _estimator(model.description, model.run)
 
 
-def load(model: str | os.PathLike[str], runtime: str = "auto") -> Any:
+def load(model: str | os.PathLike[str], runtime: str = "auto") -> LifeEstimator:
     """Opens a bundle, which needs no torch, or a model, which does, or `"starter"`.
 
     Returns:
-        An `Estimator`; for all but `masked-transfer`, one with `.estimate(History)`.
+        A `LifeEstimator`. Only `masked-transfer` gives SOH instead, and is just an `Estimator`.
 
     Raises:
         EdgeRulError: There is no such folder.
         export.ExportError: It is damaged or from a newer release, or the runtime cannot run it.
     """
     if BUNDLE_FORMAT.holds(path := locate(model)):
-        return from_bundle(read_bundle(path), runtime)
+        return cast(LifeEstimator, from_bundle(read_bundle(path), runtime))
     if runtime != "auto":
         raise EdgeRulError(f"{path} is a model, which runs on torch. Export it to use --runtime.")
-    return from_model(load_model(path))
+    return cast(LifeEstimator, from_model(load_model(path)))

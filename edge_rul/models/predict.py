@@ -74,17 +74,26 @@ def _chosen(cells: Iterator[Cell], name: str | None) -> Iterator[Cell]:
 
 def predict(
     model: ModelLike,
-    data: Paths,
+    data: Paths | None = None,
     *,
     cell: str | None = None,
     at_cycle: int | None = None,
     options: ReadOptions | None = None,
     pack: PackOptions | None = None,
 ) -> list[Estimate]:
-    """One estimate per cell, at `at_cycle` or else its last cycle. Later rows change nothing."""
+    """One estimate per cell, at `at_cycle` or else its last cycle. Later rows change nothing.
+
+    Without `data`, the one estimate is for a new pack that is used as `pack.plan` says.
+    """
     if at_cycle is not None and at_cycle < 0:
         raise FieldError(f"`at_cycle` is {at_cycle}. Give a cycle's number.")
     pack, opened = pack or PackOptions(), _opened(model)
+    if data is None:
+        if not pack.plan:
+            raise FieldError("Give a cell's data, or a `plan` for a pack that does not exist yet.")
+        if cell or at_cycle or pack.used or pack.age_cycles or pack.age_days:
+            raise FieldError("Without data, `plan` is for a new pack. Give no cell and no age.")
+        return [life_estimator(opened).with_plan(pack.plan).new_pack(pack.rated_ah)]
     last = float("inf") if at_cycle is None else at_cycle
     if not isinstance(opened, LifeEstimator):
         return [opened.estimate_at(c, last) for c in _chosen(iter_cells(data, options, pack), cell)]

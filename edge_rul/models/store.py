@@ -16,7 +16,7 @@ from edge_rul.legacy.network import SIZES as VERSION_1_SIZES
 from edge_rul.models.architectures import architecture, part
 from export.folder import FolderFormat
 
-MODEL_FORMAT = FolderFormat("model", "model.json", 3, ("tensors.safetensors",))
+MODEL_FORMAT = FolderFormat("model", "model.json", 4, ("tensors.safetensors",))
 
 
 @dataclass

@@ -21,6 +21,8 @@ MIN_CELLS = 3
 MIN_CURVE_CELLS = 8
 _MIN_CURVES = 3  # of one cell
 _MIN_GROUPS = 9
+_MOST_SIZE_RATIO = 1.8  # of two cells' first capacities; a used cell is not smaller than that
+_LEAST_EOL = 0.4  # of the first capacity; under it, the unit is wrong
 _MIN_CYCLES = 2 * MEDIAN_CYCLES
 # Without the IC peak's height and the VMD trend: benchmarks/channels.py shows no steady gain.
 _DEFAULT_CHANNELS = (*CHARGE_CHANNELS, "ic_peak_v", "taper_charge_ah", "vmd_ripple_ah")
@@ -37,14 +39,30 @@ def _flaw(history: History, eol_ah: float) -> str | None:
     return "worn from the start" if first_capacity_ah(history) <= eol_ah else None
 
 
-def usable_histories(
-    histories: list[History], eol_ah: float, least: int = MIN_CELLS
-) -> list[History]:
-    """The cells that can teach, after checking that enough of them can calibrate."""
+def _check_sizes(histories: Sequence[History], eol_ah: float) -> None:
+    """One threshold in Ah must mean about the same for every cell."""
+    by_size = sorted(histories, key=first_capacity_ah)
+    least_ah, most_ah = first_capacity_ah(by_size[0]), first_capacity_ah(by_size[-1])
+    if most_ah > _MOST_SIZE_RATIO * least_ah:
+        raise EdgeRulError(
+            f"The cells are of different sizes: {by_size[0].cell!r} starts at {least_ah:.4g} and "
+            f"{by_size[-1].cell!r} at {most_ah:.4g}, so no one end of life fits both. Train on one "
+            "size, or give every cell's capacity as a fraction of its rating, in a `soh` column."
+        )
+    if eol_ah < _LEAST_EOL * least_ah:
+        raise EdgeRulError(
+            f"No cell reaches the end of life of {eol_ah:g} Ah, which is only "
+            f"{eol_ah / least_ah:.2%} of the {least_ah:.4g} at which they start. Raise the "
+            "threshold or, if those are mAh, add --unit capacity_ah=mAh."
+        )
+
+
+def usable_histories(histories: list[History], eol_ah: float, least: int = 0) -> list[History]:
+    """The cells that can teach, after checking that `least` of them got to their end."""
     flaws = [_flaw(history, eol_ah) for history in histories]
-    usable = [
-        replace(h, start=Start()) for h, flaw in zip(histories, flaws, strict=True) if not flaw
-    ]
+    sound = [history for history, flaw in zip(histories, flaws, strict=True) if not flaw]
+    # An ageing test starts with a new cell, unless it states an age.
+    usable = [replace(h, start=h.start if h.is_dated else Start()) for h in sound]
     if not usable and "worn from the start" in flaws:
         first_ah = np.median([first_capacity_ah(h) for h in histories if len(h)])
         raise EdgeRulError(
@@ -64,19 +82,12 @@ def usable_histories(
             "Some cells have their age only in cycles, and others only in days. "
             "Give all of them one clock in common."
         )
+    _check_sizes(usable, eol_ah)
     finished = sum(h.life(eol_ah) is not None for h in usable)
-    if not finished:
-        lowest_ah = min(float(np.median(h.capacity_ah[-MEDIAN_CYCLES:])) for h in usable)
-        raise EdgeRulError(
-            f"No cell reaches the end of life of {eol_ah:g} Ah: the lowest ends at "
-            f"{lowest_ah:.4g}. Raise the threshold or, if those are mAh, add --unit "
-            "capacity_ah=mAh."
-        )
     if finished < least:
         raise EdgeRulError(
-            f"Too few cells to calibrate an interval: {finished} of {len(usable)} reach "
-            f"{eol_ah:g} Ah, and {least} must. Add cells, raise the threshold, or use "
-            "`starter`."
+            f"Too few cells for this architecture: {finished} of {len(usable)} reach "
+            f"{eol_ah:g} Ah, and {least} must. Add cells, raise the threshold, or drop --model."
         )
     return usable
 

@@ -5,15 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from edge_rul.forecast.curve_model import CurveModel, network_base
+from edge_rul.forecast.curve_model import CURVE_VIEWS, CurveModel, network_base
 from edge_rul.forecast.curve_range import CurveRange
-from edge_rul.forecast.description import CURVE_ERRORS, Description
+from edge_rul.forecast.curve_trend import trend_features
+from edge_rul.forecast.description import Description
 from edge_rul.models.descent import seeded
 from edge_rul.models.store import Model, build_network
-from edge_rul.training.curve_calibration import calibrated_curves
-from edge_rul.training.curve_examples import draw_curve_examples
+from edge_rul.training.curve_calibration import calibrated_curves, held_out_parts
+from edge_rul.training.curve_examples import TREND_OBSERVERS, draw_curve_examples
 from edge_rul.training.curve_kernel import fit_kernel
 from edge_rul.training.curve_scales import fit_curve_encoder
+from edge_rul.training.curve_trend_fit import fit_trend
 from edge_rul.training.examples import TrainingCell
 from edge_rul.training.fit import Recipe
 from edge_rul.training.optimise import optimise
@@ -24,16 +26,29 @@ _EXAMPLES_PER_STEP, _EXAMPLE_RANGE = 12, (3000, 20_000)
 _CALIBRATION_FRACTION = 0.4
 
 
-def with_curves_of(model: Model, other: Model) -> Model:
-    """`model` with the curve networks of `other`, which was trained on the same cells."""
-    description, theirs = (Description.from_json(m.description) for m in (model, other))
-    validation = {**description.validation, CURVE_ERRORS: theirs.validation[CURVE_ERRORS]}
-    fields = replace(description, curves=theirs.curves, validation=validation).to_json()
-    with seeded(0):
-        network = build_network(fields)
-    network.curves = other.network.curves
-    network.load_state_dict(model.network.state_dict(), strict=False)
-    return Model(network.eval(), fields, model.held_out, other.held_out_curves)
+def _with_trends(
+    description: Description,
+    model: Model,
+    cells: Sequence[TrainingCell],
+    count: int,
+    rng: np.random.Generator,
+) -> Description:
+    curves, trends = description.curves, {}
+    assert curves is not None
+    for view, observer in TREND_OBSERVERS.items():
+        if (weights := curves.weights.get(CURVE_VIEWS[view])) is None:
+            continue
+        drawn = draw_curve_examples(
+            cells, description.inputs, curves.training_range, count, False, rng, [observer]
+        )
+        if not (rows := drawn.examples.view == view).any():
+            continue
+        examples = drawn.for_calibration(curves.encoder)[rows]
+        parts = held_out_parts(description, model.run(examples.inputs), examples)
+        features = trend_features(drawn.steps, drawn.summary)[rows]
+        if trend := fit_trend(features, examples, parts.blended(np.array(weights), examples.view)):
+            trends[CURVE_VIEWS[view]] = trend
+    return replace(description, curves=replace(curves, trends=trends))
 
 
 def with_curves(
@@ -72,4 +87,5 @@ def with_curves(
         held_out = drawn.for_calibration(encoder)
         model = replace(model, network=network.eval(), held_out_curves=vars(held_out))
         description = calibrated_curves(description, model.run, held_out, recipe.coverage)
+        description = _with_trends(description, model, finished, count // 2, rng)
     return replace(model, description=description.to_json())

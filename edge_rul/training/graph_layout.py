@@ -36,10 +36,13 @@ _CURVES_BEFORE = (
     "Encode the curves with the manifest's curves.encoder (edge_rul.forecast.curve_encoding). "
     "Without curves, give zeros and ignore the curve outputs."
 )
-_CURVES_AFTER = "Blend in the curve outputs by curves.weights (edge_rul.forecast.curve_model)."
-_SERVICE = (
-    "For a pack in service, the manifest's service prior has a part in the forecast "
-    "(edge_rul.forecast.service)."
+_CURVES_AFTER = (
+    "Blend in the curve outputs by curves.weights, and then curves.trends "
+    "(edge_rul.forecast.curve_model)."
+)
+_LAW = (
+    "Away from the training cells, and for a pack in service, the manifest's ageing law takes "
+    "over from this graph (edge_rul.forecast.outlook)."
 )
 _OTHER = Layout(
     input_name="features",
@@ -90,8 +93,8 @@ def graph_layout(description: Any) -> Layout:
         outputs += _outputs("curves", curves.members, (*_MEMBER_OUTPUTS, "kernel_log_wear_left"))
         before.append(_CURVES_BEFORE)
         after.insert(2, _CURVES_AFTER)
-    if description.service:
-        after.append(_SERVICE)
+    if description.law or getattr(description, "service", None):
+        after.append(_LAW)
     return replace(
         _LIFE, input_columns=inputs, output_columns=outputs, steps_before=before, steps_after=after
     )

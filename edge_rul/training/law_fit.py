@@ -33,8 +33,11 @@ _STEP_FRACTIONS = np.array([1, 0.4, 0.1, 0])
 _RATE_GRID = np.linspace(-3, 6, 19)  # of log rate, from which each cell's first curve is chosen
 # A type may lie far from the packs in service: this is added to the spread of its log rates.
 _TYPE_RATE_STDS = (0.8, 1.1)
+# Cells that showed no knee say little against an early one, once linearised. So the type's is held
+# closer to the population's, and the rest of its spread is put down to the cells.
+_KNEE, _TYPE_KNEE_STD = CURVE.index("knee_loss"), 0.25
 # The prior of C, and the cells that it is worth.
-_CELL_STDS, _CELL_PRIOR_WORTH = (0.25, 0.25, 0.08, 0.12, 0.25, 0.25), 4.0
+_CELL_STDS, _CELL_PRIOR_WORTH = (0.25, 0.25, 0.08, 0.2, 0.5, 0.4), 4.0
 _START_STD, _START_PRIOR_WORTH = 0.01, 2.0
 _PAST_END_LOSS = 0.02  # readings further under the threshold are left out: a collapse has no law
 _WALK_VARIANCES = 2e-4 * 2.0 ** np.arange(-3, 5)
@@ -219,6 +222,7 @@ def fit_law(histories: Sequence[History], eol: float, prior: AgeingLaw = POPULAT
     law = _described(replace(prior, start=start), histories)
     if not prior.cells:
         prior_covariance[:2, :2] += np.diag(np.square(_TYPE_RATE_STDS))
+        prior_covariance[_KNEE, _KNEE] = _TYPE_KNEE_STD**2
         usual_cell = np.diag(np.square(_CELL_STDS))
         usual_cell[0, 1] = usual_cell[1, 0] = 0.5 * _CELL_STDS[0] * _CELL_STDS[1]
     cells, weights = _Cells(law, histories, eol), _weights(histories)

@@ -5,12 +5,14 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import count
+from typing import Any
 
 import numpy as np
 
 from edge_rul.errors import EdgeRulError
-from edge_rul.forecast.description import Description
-from edge_rul.forecast.training_range import first_capacity_ah
+from edge_rul.forecast.description import LAW_ERRORS, Description
+from edge_rul.forecast.law import POPULATION, AgeingLaw
+from edge_rul.forecast.training_range import TrainingRange, first_capacity_ah
 from edge_rul.health.cells import Cell
 from edge_rul.health.fade_modes import with_fade_channels
 from edge_rul.health.measurements.ocv import measured_curve
@@ -19,13 +21,12 @@ from edge_rul.health.measurements.partial_charge import (
     PartialChargeModel,
     table_charges,
 )
-from edge_rul.history import SIMULATED_PREFIX, VMD_CHANNELS
+from edge_rul.history import SIMULATED_PREFIX, VMD_CHANNELS, History
 from edge_rul.models.architectures import DEFAULT, DEPLOYED, architecture
 from edge_rul.models.loading import STARTER
 from edge_rul.models.store import Model
 from edge_rul.progress import Progress
 from edge_rul.training.augment import augmented
-from edge_rul.training.borrowing import Base, with_base
 from edge_rul.training.cohort import (
     MIN_CELLS,
     choose_channels,
@@ -33,18 +34,29 @@ from edge_rul.training.cohort import (
     usable_histories,
     with_folds,
 )
-from edge_rul.training.curve_fit import with_curves, with_curves_of
-from edge_rul.training.examples import Sampling
+from edge_rul.training.curve_fit import with_curves
+from edge_rul.training.examples import Sampling, TrainingCell
 from edge_rul.training.fit import Recipe, fit, planned_steps
-from edge_rul.training.scales import fit_encoder
-from edge_rul.training.settings import CURVES, MASKED, TrainSettings
-from edge_rul.training.transfer import inherited_channels, inherited_scaling, load_parent
+from edge_rul.training.inheriting import STARTER_WEIGHT, with_starter_networks, with_updated_law
+from edge_rul.training.law_check import checked_law
+from edge_rul.training.law_fit import fit_law, use_values
+from edge_rul.training.scales import fit_clock, fit_encoder
+from edge_rul.training.settings import ANEW, CURVES, MASKED, TrainSettings
+from edge_rul.training.transfer import (
+    inherited_channels,
+    inherited_law,
+    inherited_scaling,
+    is_of_same_cells,
+    load_parent,
+)
 
 _log = logging.getLogger(__name__)
 
 MEMBERS = 5
 FEW_CELLS = 16
-_MIN_BORROWING_CELLS = 2
+_MIN_FINISHED = 2  # cells that got to their end, for networks of their own
+_LAW_WORTH = 2.0  # in such cells, against networks that were trained on a few
+_STEPS_PER_CHECK = 40  # a quick training also checks the law on fewer cells
 
 
 def _recipe(settings: TrainSettings, finished: int) -> Recipe:
@@ -77,75 +89,148 @@ def charges_with_capacity(cell: Cell, reference_ah: float) -> list[tuple[ChargeC
     return [(curve, known.capacity_ah[row]) for row, curve in table_charges(known, reference_ah)]
 
 
-def train_life(
-    cells: Sequence[Cell],
+def _fitted_law(
+    histories: Sequence[History],
+    reference_ah: float,
     settings: TrainSettings,
+    prior: AgeingLaw | None,
+) -> tuple[AgeingLaw, dict[str, Any]]:
+    soh = [replace(h, channels={}, curves={}).scaled(1 / reference_ah) for h in histories]
+    eol, tail = settings.threshold_ah / reference_ah, (1 - settings.coverage) / 2
+    prior = replace(prior or POPULATION, coverage=settings.coverage, early_fraction=tail)
+    return checked_law(fit_law(soh, eol, prior), soh, eol, settings.steps // _STEPS_PER_CHECK)
+
+
+def _reach(description: Description, cells: Sequence[TrainingCell]) -> TrainingRange:
+    """The training range, with the use and the lives of the cells that got to their end."""
+    law, ended = description.law, [cell for cell in cells if cell.life and cell.unit is not None]
+    assert law is not None
+    lives: dict[str, list[float]] = {}
+    for history in (cell.history for cell in ended):
+        wear = description.inputs.clock.wear(history)
+        clocks = {"wear": wear, "days": history.age_days, "cycles": history.age_cycles}
+        for name, ages in clocks.items():
+            if ages is not None and (life := float(history.crossing(ages, ended[0].eol_ah))) > 0:
+                lives.setdefault(name, []).append(life)
+    use, lives_seen = (
+        {name: [min(values), max(values)] for name, values in own.items()}
+        for own in (use_values([cell.until_eol() for cell in ended], law.duty or 1), lives)
+    )
+    return replace(description.training_range, use=use, lives=lives_seen)
+
+
+def _with_own_networks(
+    histories: list[History],
+    reference_ah: float,
+    law: AgeingLaw,
+    settings: TrainSettings,
+    parent: Model | None,
+    wanted: Sequence[str] | None,
     progress: Progress,
-    channels: Sequence[str] | None = None,
-    base: Base | None = None,
 ) -> Model:
-    """`channels` takes the place of the settings', and `base` that of the starter's."""
-    eol_ah, wanted = settings.threshold_ah, settings.channels if channels is None else channels
-    requires_curves = CURVES in (wanted or ())
+    eol_ah, requires_curves = settings.threshold_ah, CURVES in (wanted or ())
     reads_curves = architecture(settings.model or DEFAULT).curve_encoder is not None
-    if requires_curves and not reads_curves:
-        raise EdgeRulError(
-            f"--channel curves: {settings.model} reads none. Use {' or '.join(DEPLOYED)}."
-        )
     reads_curves &= wanted is None or requires_curves
     wanted = None if wanted is None else [name for name in wanted if name != CURVES]
-    may_borrow = settings.start_from == STARTER or (
-        settings.start_from is None and (settings.model or DEFAULT) in DEPLOYED
-    )
-    measured = [cell.history.measured() for cell in cells]
-    histories = usable_histories(
-        measured, eol_ah, _MIN_BORROWING_CELLS if may_borrow else MIN_CELLS
-    )
     finished = sum(history.life(eol_ah) is not None for history in histories)
-    recipe, parent = _recipe(settings, finished), None
-    if settings.parent is not None:
-        parent = load_parent(settings.parent, histories)
+    recipe = _recipe(settings, finished)
+    if parent:
         wanted = parent.description["inputs"]["channels"]
         recipe = replace(recipe, parent=parent, scaling=inherited_scaling(parent))
-    if may_borrow and (finished <= FEW_CELLS or settings.start_from == STARTER):
-        base = base or Base.read()
-        recipe = replace(recipe, scaling=base.scaling)
-    else:
-        base = None
     if set(wanted or ()) & set(VMD_CHANNELS):
         histories = [with_fade_channels(history) for history in histories]
     chosen = inherited_channels(parent, histories) if parent else choose_channels(histories, wanted)
-    reference_ah = settings.rated_ah or float(np.median([first_capacity_ah(h) for h in histories]))
     training = with_folds(histories, eol_ah, parent.description["members"] if parent else MEMBERS)
-    encoder = fit_encoder(training, chosen, reference_ah)
+    encoder = fit_encoder(training, chosen, reference_ah, law)
     curves = choose_curves(training, reference_ah, requires_curves) if reads_curves else None
     if settings.augment and settings.augment != MASKED:
         training += augmented(training, settings.augment, settings.seed, settings.steps)
     done, total = count(1), planned_steps(recipe, bool(chosen)) + recipe.steps * bool(curves)
     model = fit(training, encoder, recipe, eol_ah, lambda *_: progress(next(done), total))
-    model.description["validation"]["recipe"] = "fine-tuned" if parent else "from your cells alone"
-    curved = curves and with_curves(model, *curves, recipe, lambda: progress(next(done), total))
-    if base:
-        model = with_base(model, base, settings.coverage)
-    if curved:
-        model = with_curves_of(model, curved)
+    if curves:
+        model = with_curves(model, *curves, recipe, lambda: progress(next(done), total))
+    description = Description.from_json(model.description)
+    weight = 1.0
+    if settings.start_from == STARTER or (finished <= FEW_CELLS and settings.start_from is None):
+        weight = finished / (finished + _LAW_WORTH)
+    description = replace(
+        description, training_range=_reach(description, training), network_weight=weight
+    )
+    description.validation["recipe"] = "fine-tuned" if parent else "from your cells alone"
+    if weight < 1:
+        recipe_words = (
+            f"{weight:.0%} from networks on your cells, {1 - weight:.0%} from their ageing law"
+        )
+        description.validation["recipe"] = recipe_words
+    elif (interval := description.calibration[-1]).coverage < settings.coverage:
+        _log.warning(
+            "Only %d cells or groups reach end of life. They back %.0f%% coverage, not %.0f%%.",
+            *(interval.units, 100 * interval.coverage, 100 * settings.coverage),
+        )
+    return replace(model, description=description.to_json())
+
+
+def _with_inherited_networks(
+    histories: list[History],
+    reference_ah: float,
+    law: AgeingLaw,
+    settings: TrainSettings,
+    parent: Model | None,
+) -> Model:
+    """For cells of which too few got to their end to train a network."""
+    eol_ah = settings.threshold_ah
+    clock = fit_clock(histories, eol_ah, reference_ah, law)
+    _log.info(
+        "Under %d cells reach the end of life. The life rests on their ageing law, which is "
+        "calibrated only on the fade that was seen, down to %.0f%%.",
+        *(_MIN_FINISHED, 100 * (law.start - law.seen_loss)),
+    )
+    if parent and is_of_same_cells(parent, eol_ah, reference_ah):
+        model = with_updated_law(parent, clock, histories)
+        model.description["validation"]["recipe"] = "the parent's networks, with its law updated"
+        return model
+    if settings.model != DEFAULT or settings.channels:
+        _log.warning(
+            "No network is trained, so the model has the starter's: %s on capacity.", DEFAULT
+        )
+    weight = 0.0 if settings.start_from == ANEW else STARTER_WEIGHT
+    model = with_starter_networks(clock, histories, eol_ah, reference_ah, weight)
+    recipe = "your cells' ageing law" + (", beside the starter's networks" if weight else "")
+    model.description["validation"]["recipe"] = recipe
+    return model
+
+
+def train_life(
+    cells: Sequence[Cell],
+    settings: TrainSettings,
+    progress: Progress,
+    channels: Sequence[str] | None = None,
+) -> Model:
+    """`channels` takes the place of the settings'."""
+    settings = replace(settings, model=settings.model or DEFAULT)
+    eol_ah, wanted = settings.threshold_ah, settings.channels if channels is None else channels
+    if CURVES in (wanted or ()) and not architecture(settings.model or DEFAULT).curve_encoder:
+        raise EdgeRulError(
+            f"--channel curves: {settings.model} reads none. Use {' or '.join(DEPLOYED)}."
+        )
+    measured = [cell.history.measured() for cell in cells]
+    histories = usable_histories(measured, eol_ah, 0 if settings.model in DEPLOYED else MIN_CELLS)
+    parent = None if settings.parent is None else load_parent(settings.parent, histories)
+    reference_ah = settings.rated_ah or float(np.median([first_capacity_ah(h) for h in histories]))
+    law, errors = _fitted_law(histories, reference_ah, settings, parent and inherited_law(parent))
+    if sum(history.life(eol_ah) is not None for history in histories) >= _MIN_FINISHED:
+        model = _with_own_networks(histories, reference_ah, law, settings, parent, wanted, progress)
+    else:
+        model = _with_inherited_networks(histories, reference_ah, law, settings, parent)
     charges = [charges_with_capacity(cell, reference_ah) for cell in cells]
     curve = measured_curve([cycle for cell in cells for cycle in cell.early_full_cycles()])
+    description = Description.from_json(model.description)
     description = replace(
-        Description.from_json(model.description),
+        description,
         partial_charge=PartialChargeModel.fit(charges, reference_ah),
         simulated=any(h.cell.startswith(SIMULATED_PREFIX) for h in histories),
         ocv=curve.to_json() if curve else None,
         is_soh=histories[0].is_soh,
+        validation={**description.validation, LAW_ERRORS: errors},
     )
-    if (interval := description.calibration[-1]).coverage < settings.coverage:
-        backers = (
-            "public campaigns calibrate the interval"
-            if base
-            else "cells or groups reach end of life"
-        )
-        _log.warning(
-            "Only %d %s. They back %.0f%% coverage, not %.0f%%.",
-            *(interval.units, backers, 100 * interval.coverage, 100 * settings.coverage),
-        )
     return replace(model, description=description.to_json())

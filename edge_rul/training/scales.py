@@ -1,41 +1,42 @@
-"""What the training cells say before any network learns: scales, the wear clock and the prior."""
+"""What the training cells say before any network learns: scales, the clock and the prior."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
+from edge_rul.forecast.clock import LawClock
 from edge_rul.forecast.encoding import Encoder
+from edge_rul.forecast.law import POPULATION, AgeingLaw
 from edge_rul.forecast.prior import PowerLaw
 from edge_rul.forecast.training_range import first_capacity_ah
-from edge_rul.forecast.wear import CALENDAR_LIFE_DAYS, WearClock
-from edge_rul.history import USE, carried_forward, running_median
+from edge_rul.history import USE, History, carried_forward, running_median
 from edge_rul.training.examples import TrainingCell
 
-_SEPARABLE = 5.0  # rates of use must differ by this factor to tell cycling from standing
 
+def fit_clock(
+    histories: Sequence[History], eol_ah: float, reference_ah: float, law: AgeingLaw
+) -> LawClock:
+    """Where no cell got to its end, the typical lives are the law's."""
+    clock = LawClock(law, eol_ah / reference_ah, None, None)
+    ends, stretched = np.full((2, len(histories), 3), np.nan)
+    for index, history in enumerate(histories):
+        wear = clock.wear(history)
+        for column, ages in enumerate((history.age_cycles, history.age_days, wear)):
+            if ages is not None:
+                ends[index, column] = history.crossing(ages, eol_ah)
+                stretched[index, column] = ages[-1] / max(wear[-1], 1e-9)
 
-def fit_clock(cells: Sequence[TrainingCell]) -> WearClock:
-    lives = np.full((len(cells), 2), np.nan)
-    for row, cell in zip(lives, cells, strict=True):
-        history = cell.history
-        row[0] = history.crossing(history.age_cycles, cell.eol_ah)
-        if history.age_days is not None:
-            row[1] = history.crossing(history.age_days, cell.eol_ah)
-    cycles, days = (float(np.median(c[c > 0])) if (c > 0).any() else None for c in lives.T)
-    if cycles is None:
-        return WearClock(None, days, 0.0, 1 / (days or CALENDAR_LIFE_DAYS))
-    per_cycle, per_day = 1 / cycles, 1 / CALENDAR_LIFE_DAYS
-    if len(both := lives[lives[:, 1] > 0]) and not np.isnan(both).any():
-        slow, fast = np.quantile(both[:, 0] / both[:, 1], [0.1, 0.9])
-        if fast > _SEPARABLE * slow:
-            fitted = np.linalg.lstsq(both, np.ones(len(both)), rcond=None)[0]
-            if (fitted > 0).all():
-                per_cycle, per_day = fitted / np.median(both @ fitted)
-    return WearClock(cycles, days, float(per_cycle), float(per_day))
+    def typical(column: int) -> float | None:
+        for lives in (ends[:, column], stretched[:, column]):
+            if (lives > 0).any():
+                return float(np.median(lives[lives > 0]))
+        return None
+
+    return LawClock(law, clock.eol, typical(0), typical(1), 1 / (typical(2) or 1))
 
 
 def _fit_prior(
-    cells: Sequence[TrainingCell], clock: WearClock, centre_ah: float, spread_ah: float
+    cells: Sequence[TrainingCell], clock: LawClock, centre_ah: float, spread_ah: float
 ) -> PowerLaw:
     starts, log_lives, log_powers = [], [], []
     for cell in cells:
@@ -57,7 +58,10 @@ def _fit_prior(
 
 
 def fit_encoder(
-    cells: Sequence[TrainingCell], channels: Sequence[str], reference_ah: float
+    cells: Sequence[TrainingCell],
+    channels: Sequence[str],
+    reference_ah: float,
+    law: AgeingLaw = POPULATION,
 ) -> Encoder:
     """An encoder with each series' scale, in which every cell weighs the same."""
     samples = []
@@ -75,8 +79,17 @@ def fit_encoder(
         values = np.concatenate([cell.history.use.get(name, np.empty(0)) for cell in cells])
         if len(values := values[~np.isnan(values)]):
             use[name] = [float(values.min()), float(values.max())]
-    clock = fit_clock(cells)
+    clock = fit_clock([cell.history for cell in cells], cells[0].eol_ah, reference_ah, law)
     prior = _fit_prior(cells, clock, centre[0], spread[0])
+    by_use, by_time = np.array([np.array(clock.parts(cell.history))[:, -1] for cell in cells]).T
+    fractions = by_time / np.maximum(by_use + by_time, 1e-12)
     return Encoder(
-        list(channels), centre.tolist(), spread.tolist(), reference_ah, clock, prior, use
+        list(channels),
+        centre.tolist(),
+        spread.tolist(),
+        reference_ah,
+        clock,
+        prior,
+        use,
+        calendar_fractions=[float(fractions.min()), float(fractions.max())],
     )

@@ -5,7 +5,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from edge_rul.errors import EdgeRulError
+from edge_rul.errors import FieldError
 from edge_rul.history import CHANNELS
 from edge_rul.models.architectures import architecture_names
 from edge_rul.models.loading import STARTER
@@ -22,8 +22,9 @@ class TrainSettings:
         model: The architecture. By default `cnn-lstm-attention`, or that of `start_from`.
         channels: The indicators beside capacity. By default those that all cells have.
             `"curves"` names the cells' charge or discharge curves.
-        start_from: A model to fine-tune, `"starter"` to borrow from other campaigns, or `"none"`.
-            By default the count of cells decides between the last two.
+        start_from: A model, whose ageing law is updated and whose networks are fine-tuned.
+            With `"starter"` the law has a weight beside the networks even for familiar cells, and
+            with `"none"` it has none. By default the count of cells decides between those two.
         steps: Optimiser steps for each ensemble. A few cells get a fraction of them.
     """
 
@@ -45,9 +46,9 @@ class TrainSettings:
                 wanted = (
                     "a fraction between 0 and 1, such as 0.8" if limit == 1 else "a positive number"
                 )
-                raise EdgeRulError(f"--{name.replace('_', '-')} is {value}. Give {wanted}.")
+                raise FieldError(f"`{name}` is {value}. Give {wanted}.")
         if not 0 <= self.seed < 2**32:
-            raise EdgeRulError(f"--seed is {self.seed}. Give a number from 0 to {2**32 - 1}.")
+            raise FieldError(f"`seed` is {self.seed}. Give a number from 0 to {2**32 - 1}.")
         choices = [
             ("model", self.model, architecture_names() if self.model else ()),
             ("augment", self.augment, AUGMENTATIONS),
@@ -56,7 +57,7 @@ class TrainSettings:
             ("channel", c, (*CHANNELS, CURVES)) for c in self.channels or ()
         ]:
             if value is not None and value not in known:
-                raise EdgeRulError(f"--{name} {value}: unknown. Use one of {', '.join(known)}.")
+                raise FieldError(f"`{name}` {value}: unknown. Use one of {', '.join(known)}.")
 
     @property
     def parent(self) -> str | os.PathLike[str] | None:
@@ -69,4 +70,4 @@ class TrainSettings:
             return self.eol_ah
         if self.eol_ah is None and self.rated_ah is not None:
             return self.rated_ah * (self.eol or 0.8)
-        raise EdgeRulError("Say where life ends, once: --eol-ah 0.88, or --rated-ah 1.1 --eol 0.8.")
+        raise FieldError("Say where life ends, once: `eol_ah` 0.88, or `rated_ah` 1.1 `eol` 0.8.")

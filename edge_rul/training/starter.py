@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
+from edge_rul.forecast.clock import LawClock
 from edge_rul.forecast.description import Description
 from edge_rul.forecast.encoding import Encoder
-from edge_rul.forecast.population import ServicePrior
+from edge_rul.forecast.law import POPULATION
 from edge_rul.forecast.prior import PowerLaw
-from edge_rul.forecast.wear import CALENDAR_LIFE_DAYS, WearClock
 from edge_rul.history import USE
 from edge_rul.models.architectures import DEFAULT
 from edge_rul.models.loading import STARTER_FOLDER
@@ -46,7 +46,7 @@ ENCODER = Encoder(
     centre=[0.9],
     spread=[_UNIT_SOH],
     reference_ah=1.0,
-    clock=WearClock(1500.0, 1500.0, 1 / 2500, 1 / CALENDAR_LIFE_DAYS),
+    clock=LawClock(POPULATION, _EOL, 1500.0, 1500.0),
     prior=PowerLaw((0.1 / _UNIT_SOH, 0.03 / _UNIT_SOH), (0.0, 1.2), (0.0, 0.4)),
     use=dict(zip(USE, ([0, 60], [0, 1], [0, 1], [0, 3], [0, 3]), strict=True)),
 )
@@ -96,7 +96,6 @@ def train_starter(data: Path, without: Collection[str] = ()) -> Model:
         credit=credit,
         training_range=known,
         training_cells=[],
-        service=ServicePrior(),
     ).to_json()
     return model
 

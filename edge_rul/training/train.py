@@ -37,7 +37,7 @@ def train_cells(
     if settings.parent is not None:
         name = _inherited_architecture(settings, settings.parent)
     elif settings.start_from == STARTER and not architecture(name).fine_tunes:
-        raise EdgeRulError(f"--from starter: {name} cannot borrow from it. Drop one of the two.")
+        raise EdgeRulError(f"--from starter: {name} has no ageing law. Drop one of the two.")
     if settings.eol_ah or settings.rated_ah:
         cells = [replace(cell, history=cell.history.in_ah()) for cell in cells]
     if any(cell.history.is_soh for cell in cells):

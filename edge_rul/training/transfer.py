@@ -6,10 +6,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from edge_rul.forecast.encoding import Encoder
+from edge_rul.forecast.law import AgeingLaw
 from edge_rul.history import History
 from edge_rul.legacy.description import is_version_1
-from edge_rul.models.loading import locate
+from edge_rul.models.loading import locate, parse_description
 from edge_rul.models.store import Model, load_model
 
 _log = logging.getLogger(__name__)
@@ -28,6 +31,18 @@ def load_parent(model: str | os.PathLike[str], histories: Sequence[History]) -> 
             "%s is of version 1, with other inputs. Only its sequence encoder carries over.", path
         )
     return parent
+
+
+def inherited_law(parent: Model) -> AgeingLaw | None:
+    law: AgeingLaw | None = getattr(parse_description(parent.description), "law", None)
+    return law
+
+
+def is_of_same_cells(parent: Model, eol_ah: float, reference_ah: float) -> bool:
+    """Whether it has a law of its own, and this size and threshold. Its networks then hold."""
+    law, fields = inherited_law(parent), parent.description
+    sizes = fields["eol_ah"], fields["reference_ah"]
+    return bool(law and law.cells and np.allclose(sizes, (eol_ah, reference_ah)))
 
 
 def inherited_channels(parent: Model, histories: Sequence[History]) -> list[str]:

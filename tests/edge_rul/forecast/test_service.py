@@ -8,12 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from edge_rul import History, load
-from edge_rul.forecast.forecaster import Forecaster
-from edge_rul.forecast.population import ServicePrior, curves_of, normal_points
+from edge_rul.forecast.law import CURVE, POPULATION, Curves
+from edge_rul.forecast.sampling import normal_points
 from edge_rul.history import USED, Start
 
 STARTER = load("starter")
-NETWORK_ALONE = Forecaster(replace(STARTER.description, service=None), STARTER.run)
 YEAR = 365.25
 
 
@@ -25,17 +24,19 @@ def pack(days, soh, cycles_per_day=0.6, error=None, **more):
 
 
 def is_taken_for_a_test(history):
-    return STARTER.estimate(history).rul_days == NETWORK_ALONE.estimate(history).rul_days
+    return STARTER.estimate(history).law_weight == 0
 
 
 def test_the_shipped_starter_has_the_prior_of_the_source():
-    assert STARTER.description.service == ServicePrior()
+    assert STARTER.law == POPULATION
 
 
 @given(st.floats(0.01, 60))
 def test_a_curves_age_is_the_inverse_of_its_loss(years):
-    curves = curves_of(ServicePrior(), normal_points(50))
-    assert curves.service_years(curves.loss(np.array(years))) == pytest.approx(years)
+    curves = Curves.of(POPULATION.curve[:, None] + 0.3 * normal_points(50, len(CURVE)))
+    days, pace = years * YEAR, (1, 0.5)
+    found = curves.time_to(curves.loss(days, 0.5 * days), (0, 0), pace)
+    assert found == pytest.approx(days, rel=1e-3)
 
 
 @pytest.mark.parametrize("cycles_per_day", [None, 0.6])

@@ -1,6 +1,5 @@
 import re
 from dataclasses import replace
-from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -20,8 +19,7 @@ from edge_rul import (
 from edge_rul.models.store import load_model
 from edge_rul.simulate.pack import write_fleet
 from edge_rul.training.augment import augmented
-from edge_rul.training.borrowing import base_weights, with_base
-from edge_rul.training.cohort import with_folds
+from edge_rul.training.cohort import usable_histories, with_folds
 from edge_rul.training.examples import Sampling, draw_examples
 from edge_rul.training.muon import orthogonalised
 from edge_rul.training.scales import fit_encoder
@@ -84,7 +82,7 @@ def test_a_bundle_agrees_with_its_model(trained, tmp_path, precision):
 def test_export_refuses_a_bundle_that_is_off(cli, trained, tmp_path, monkeypatch):
     export_model(trained / "model", tmp_path / "b")
     before = (tmp_path / "b/model.onnx").read_bytes()
-    monkeypatch.setattr("export.precision.activation_scale", lambda values: 2.0)
+    monkeypatch.setattr("export.quantise.activation_scale", lambda values: 2.0)
     outcome = cli("export", trained / "model", "--out", "b")
     outcome.refused("higher --precision")
     assert (
@@ -141,7 +139,8 @@ def test_augmented_cells_are_plausible_and_never_reach_a_member_that_holds_their
 
 
 def test_censored_cells_teach_only_a_lower_bound(trained):
-    whole, cut = with_folds([cell.history for cell in read_cells(trained / "test.csv")[:2]], 0.8, 5)
+    histories = [cell.history for cell in read_cells(trained / "test.csv")[:2]]
+    whole, cut = with_folds(usable_histories(histories, 0.8), 0.8, 5)
     cut = replace(cut, history=cut.history[:60])
     examples = draw_examples(
         [cut],
@@ -172,39 +171,17 @@ def test_few_cells_state_the_coverage_that_they_back(cli, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["cnn-lstm-attention", "dae-lstm"])
-def test_two_cells_borrow_an_answer_and_an_interval(cli, trained, tmp_path, name):
+def test_two_cells_give_an_answer_and_an_interval_with_their_law(cli, trained, tmp_path, name):
     few = fleet_table(tmp_path / "a.csv", range(2))
     (row,) = cli(
         "train", few, "--eol-ah", 0.8, "--model", name, "--out", "m", "--steps", 300, "--json"
     ).rows
-    assert "starter's base" in row["recipe"] and "other campaigns" in row["interval_from"]
+    assert "50% from their ageing law" in row["recipe"]
     export_model("m", "b")
-    assert load("b").description.intervals == load("m").description.intervals
+    assert load("b").law == load("m").law
     scores = {row["method"]: row for row in evaluate("b", trained / "test.csv").scores}
     assert scores["model"]["life_error_percent"] < scores["fleet median"]["life_error_percent"]
     assert scores["model"]["coverage"] >= 0.8 and scores["model"]["width_percent"] < 150
-
-
-def test_the_base_has_its_stated_weight_and_alone_sizes_the_error(trained, monkeypatch):
-    monkeypatch.setattr("edge_rul.training.life.with_base", spy := Mock(wraps=with_base))
-    joined = train_cells(
-        read_cells(trained / "test.csv"), TrainSettings(0.8, steps=300, channels=())
-    )
-    own = spy.call_args.args[0]
-    inputs = own.held_out["inputs"][:50]
-    ours = own.run(inputs).reshape(50, 5, 2).mean(1)
-    members = joined.run(inputs).reshape(50, -1, 2)
-    share = 1 - np.mean(members[:, :5, 0].sum(1) / members.shape[1] / ours[:, 0])
-    assert f"{share:.0%} from the starter" in joined.description["validation"]["recipe"]
-    assert 0 < share < 0.3 and not members[:, :5, 1].any() and members[:, 5:, 1].all()
-
-
-def test_the_base_weighs_less_with_more_cells_alike_cells_and_channels():
-    varied, alike = np.array([300, 600, 900, 2000]), np.array([580, 600, 620, 640])
-    check_ups, every_cycle = base_weights(varied, True), base_weights(varied, False)
-    assert 1 / 3 > check_ups[0] > every_cycle[0] > every_cycle[1] > 0.1
-    assert base_weights(np.tile(varied, 2), True)[0] < 0.6 * check_ups[0]
-    assert base_weights(alike, True).max() < 0.06
 
 
 def test_muon_gives_every_direction_of_a_step_about_the_same_length():
@@ -262,10 +239,8 @@ def test_bad_settings_leave_the_old_model(cli, trained, arguments, words):
 
 def test_too_few_cells_and_a_foreign_folder(trained, tmp_path):
     with pytest.raises(EdgeRulError, match="Too few cells"):
-        train(fleet_table(tmp_path / "a.csv", range(1)), tmp_path / "m", TrainSettings(0.8))
-    with pytest.raises(EdgeRulError, match="Too few cells"):
         two = fleet_table(tmp_path / "a.csv", range(2))
-        train(two, tmp_path / "m", TrainSettings(0.8, start_from="none"))
+        train(two, tmp_path / "m", TrainSettings(0.8, model="lstm-transformer"))
     with pytest.raises(Exception, match="left alone"):
         train(trained / "fleet.csv", tmp_path, TrainSettings(0.8))
 

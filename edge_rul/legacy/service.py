@@ -12,12 +12,12 @@ import numpy as np
 
 from edge_rul.arrays import Array
 from edge_rul.forecast.estimate import Estimate
-from edge_rul.forecast.population import ServicePrior, normal_points
-from edge_rul.forecast.posterior import Posterior, Readings, infer
 from edge_rul.forecast.regression import despiked
 from edge_rul.forecast.verdict import Doubts
-from edge_rul.forecast.wear import DAYS_PER_YEAR, recent_use
 from edge_rul.history import History
+from edge_rul.legacy.population import ServicePrior, normal_points
+from edge_rul.legacy.posterior import Posterior, Readings, infer
+from edge_rul.legacy.wear import DAYS_PER_YEAR, recent_use
 
 # Homes, cars and buses stay under the first pace, and test rigs run above the second.
 _SERVICE_CYCLES_PER_DAY, _TEST_CYCLES_PER_DAY = 2.0, 3.0

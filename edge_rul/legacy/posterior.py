@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edge_rul.arrays import Array
-from edge_rul.forecast.population import (
+from edge_rul.legacy.population import (
     PARAMETERS,
     FadeCurves,
     ServicePrior,
