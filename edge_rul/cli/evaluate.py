@@ -22,7 +22,8 @@ def _of_method(parts: dict[str, list[dict[str, Any]]], method: str) -> dict[str,
 
 @click.command(
     epilog=options.examples(
-        "evaluate bundle test.csv --baseline-data fleet.csv --report report.html"
+        "evaluate bundle test.csv --baseline-data fleet.csv --report report.html",
+        "evaluate bundle collected_states/",
     )
 )
 @click.argument("model", metavar="MODEL_OR_BUNDLE")
@@ -51,14 +52,22 @@ def evaluate(
             options=options.read_options(values),
             pack=options.pack_options(values),
         )
+    drift = getattr(evaluation, "drift", None)
     for note in evaluation.notes:
-        _log.info("%s", note)
+        if drift and not as_json and note in drift.lines():
+            output.say(note)
+        else:
+            _log.info("%s", note)
     if report:
         edge_rul.write_report(evaluation, report)
     if as_json:  # a row for each method, with its figures in the other views and conditions
-        for row in evaluation.scores:
+        for row in evaluation.scores or [{"method": "model", "cells": 0}]:
+            if drift and row["method"] == "model":
+                row = {**row, "drift": drift.to_json()}
             parts = {"views": evaluation.views, "conditions": evaluation.conditions}
             output.emit({**row, **{n: _of_method(own, row["method"]) for n, own in parts.items()}})
+        return
+    if not evaluation.scores:
         return
     rows = []
     views = {"full": evaluation.scores, **evaluation.conditions, **evaluation.views}

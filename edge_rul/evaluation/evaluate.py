@@ -1,6 +1,6 @@
 """`evaluate`: a model beside the baselines, on whole histories and in each device view."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -15,7 +15,7 @@ from edge_rul.files.options import ReadOptions
 from edge_rul.forecast.forecaster import LifeEstimator
 from edge_rul.forecast.law import POPULATION
 from edge_rul.forecast.training_range import first_capacity_ah
-from edge_rul.health.cells import read_cells
+from edge_rul.health.cells import Cell, read_cells
 from edge_rul.health.records import PackOptions
 from edge_rul.history import History, Start
 from edge_rul.models.predict import ModelLike, cells_for, life_estimator
@@ -24,6 +24,10 @@ from edge_rul.training.law_check import are_batches, conditions, gentlest_first
 from edge_rul.training.views import FULL, REPORTED
 
 _FOLDS = 5
+
+
+class NoTruthError(EdgeRulError):
+    """No cell has a life to compare a forecast with."""
 
 
 @dataclass(frozen=True)
@@ -102,8 +106,18 @@ def evaluate(
             they are cross-validated on `data`.
     """
     pack, model = pack or PackOptions(), life_estimator(model)
-    description, rated_ah = model.description, pack.rated_ah
     cells = cells_for(model, data, options, pack)
+    return evaluate_cells(model, cells, baseline_data, options, pack)
+
+
+def evaluate_cells(
+    model: LifeEstimator,
+    cells: Iterable[Cell],
+    baseline_data: Paths | None,
+    options: ReadOptions | None,
+    pack: PackOptions,
+) -> Evaluation:
+    description, rated_ah = model.description, pack.rated_ah
     histories = [_from_new(model, cell.history, rated_ah) for cell in cells]
     in_soh = all(history.is_soh for history in histories)
     if description.eol_range and not (rated_ah or in_soh):
@@ -112,7 +126,7 @@ def evaluate(
     eol_ah = description.eol_ah * reference_ah / description.reference_ah
     finished = [history for history in histories if history.life(eol_ah)]
     if not Trial(eol_ah, reference_ah, 1.0).moments(finished):
-        raise EdgeRulError(
+        raise NoTruthError(
             f"No cell reaches the end of life of {eol_ah:.4g} Ah after {MIN_LIFE_CYCLES} cycles or "
             "more, so there is no truth to compare with. For running cells, use `predict`."
         )

@@ -57,13 +57,16 @@ def train(
     *,
     options: ReadOptions | None = None,
     progress: Progress | None = None,
+    cells: Sequence[Cell] = (),
 ) -> AnyDescription:
     """Trains and calibrates a model and writes it to `out`. The same seed gives the same model.
 
     Args:
         progress: Called with the steps done and their total.
+        cells: More cells, which have been read already.
     """
     MODEL_FORMAT.check_target(Path(out))
-    model = train_cells(read_cells(data, options), settings, progress)
+    read = read_cells(data, options) if data or not cells else []
+    model = train_cells([*read, *cells], settings, progress)
     model.save(out)
     return parse_description(model.description)
