@@ -11,7 +11,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from edge_rul.forecast.law import DAYS_PER_YEAR
 
 from benchmarks.common import DATA, finish, table, target
 from edge_rul import History, load
@@ -19,6 +18,7 @@ from edge_rul.evaluation.curve_fits import FADE_PER_YEAR
 from edge_rul.evaluation.scores import MODEL, Forecast, score
 from edge_rul.evaluation.trial import CONSTANT_FADE, Moment, Trial
 from edge_rul.forecast.forecaster import Forecaster
+from edge_rul.forecast.law import DAYS_PER_YEAR
 from edge_rul.history import USED
 from edge_rul.training.campaigns import CAMPAIGNS, SIMULATED
 
