@@ -2,7 +2,7 @@ PYTHON ?= python3
 DATA ?= ../shared/data
 BIN := .venv/bin
 export EDGE_RUL_DATA ?= $(abspath $(DATA))
-BENCHMARKS := real_logs agreement field events shelf accuracy starter service few_cells ablation capacity curves channels kernels inference monitor reading columns
+BENCHMARKS := real_logs agreement field events shelf shift accuracy starter service few_cells ablation capacity curves channels kernels inference monitor reading columns
 
 .PHONY: demo test lint test-device test-base-install test-engines typecheck-tensorrt benchmarks starter ocv-families system-packages
 
@@ -38,7 +38,6 @@ benchmarks: .venv/dev
 
 starter: .venv/train
 	$(BIN)/python -m edge_rul.training.starter $(EDGE_RUL_DATA)
-	$(BIN)/python -m edge_rul.training.base $(EDGE_RUL_DATA)
 
 ocv-families: .venv/train
 	$(BIN)/python -m edge_rul.training.ocv_families $(EDGE_RUL_DATA)

@@ -10,6 +10,10 @@ from typing import Any
 
 # Released path: present path.
 MOVED_MODULES = {
+    "edge_rul.forecast.population": "edge_rul.legacy.population",
+    "edge_rul.forecast.posterior": "edge_rul.legacy.posterior",
+    "edge_rul.forecast.service": "edge_rul.legacy.service",
+    "edge_rul.forecast.wear": "edge_rul.legacy.wear",
     "edge_rul.health.advice": "edge_rul.health.measurements.advice",
     "edge_rul.health.assessment": "edge_rul.health.tracker.assessment",
     "edge_rul.health.capacity_events": "edge_rul.health.events.capacity_events",
