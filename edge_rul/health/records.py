@@ -33,6 +33,7 @@ class Findings:
         cell_imbalances: Each cell's SOC less the median cell's.
         self_discharge_per_day: The fraction of its charge that the worst cell loses in a day,
             beyond what the median cell does.
+        leak_days: When each leak of a series cell began, and when it ended or None.
         board_start_cycles: The board's own count of cycles at the first sample.
         retractions: How often all earlier capacities have proved to rest on a false current.
         events: The faults of sensors, cells and settings that last until now.
@@ -59,6 +60,7 @@ class Findings:
     board_start_cycles: float | None = None
     retractions: int = 0
     self_discharge_per_day: float | None = None
+    leak_days: list[list[Any]] | None = None
     events: tuple[Event, ...] = ()
     now: Moment = Moment(0.0, 0.0)
     limits: Limits | None = None
