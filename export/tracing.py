@@ -9,7 +9,7 @@ from onnx import numpy_helper
 
 from export.bundle import Matrix
 
-OPSET = 17
+OPSET = 17  # the newest that JetPack 6.0's TensorRT 8.6 reads
 _IR_VERSION = 8  # what TensorRT 10.0 and the ONNX Runtime builds for JetPack read
 
 
@@ -19,7 +19,8 @@ def trace(module: Any, example: Matrix) -> onnx.ModelProto:
 
     buffer: Any = io.BytesIO()
     with warnings.catch_warnings():
-        # The tracing exporter is deprecated, but takes a fraction of a second and no onnxscript.
+        # The tracing exporter is deprecated. But at this opset torch 2.13's new one writes an
+        # invalid Split, and at opset 18 it takes fifty times as long for much the same graph.
         warnings.simplefilter("ignore")
         torch.onnx.export(
             module.eval(),
