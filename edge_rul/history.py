@@ -21,7 +21,7 @@ CHEMISTRIES = ("lfp", "nmc", "nca", "lco", "lmo", "lto")
 _OTHER_NAMES = {"ncm": "nmc", "lifepo": "lfp", "licoo": "lco", "lipo": "lco", "lihv": "lco"}
 MEDIAN_CYCLES = 5
 _COLUMNS = ("cycle", "age_cycles", "capacity_ah", "age_days", "capacity_error_ah")
-_DENSE_STEP_CYCLES = 1.5
+_DENSE_STEP_CYCLES, _DENSE_STEP_DAYS = 1.5, 14.0
 SIMULATED_PREFIX = "simulated-"  # of a cell's name; whatever is made from it is labelled too
 
 
@@ -193,9 +193,12 @@ class History:
 
     @property
     def is_dense(self) -> bool:
-        """Whether about every cycle has a row."""
+        """Whether about every cycle has a row. Monthly check-ups of an idle pack do not count."""
         steps = np.diff(self.age_cycles)
-        return len(steps) >= MEDIAN_CYCLES and bool(0 < np.median(steps) <= _DENSE_STEP_CYCLES)
+        if len(steps) < MEDIAN_CYCLES or not 0 < np.median(steps) <= _DENSE_STEP_CYCLES:
+            return False
+        days = self.age_days
+        return days is None or bool(days[-1] - days[0] <= _DENSE_STEP_DAYS * len(steps))
 
     def until(self, cycle: float) -> "History":
         """What was known at the end of that cycle."""
