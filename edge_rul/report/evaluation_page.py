@@ -92,6 +92,23 @@ def _examples(evaluation: Evaluation, errors: dict[str, float]) -> str:
     return f'<div class="examples">{"".join(images)}</div>'
 
 
+def _parts(title: str, kind: str, scores: dict[str, list[dict[str, Any]]]) -> str:
+    """A section with the scores of each view or condition, if there are any."""
+    rows = [
+        [
+            label,
+            row["method"],
+            _percent(row["life_error_percent"]),
+            _percent(row["coverage"], 100),
+            _percent(row["width_percent"]),
+        ]
+        for label, own in scores.items()
+        for row in own
+    ]
+    header = [kind, "method", "life error", "covers", "width, of life"]
+    return f"<h2>{title}</h2>{_table(f'{kind}s', header, rows)}" if rows else ""
+
+
 def write_report(evaluation: Evaluation, path: str | os.PathLike[str]) -> None:
     """Writes the page. It loads nothing and runs nothing."""
     if not evaluation.scores:  # packs in service, of which none has worn out
@@ -113,17 +130,6 @@ def write_report(evaluation: Evaluation, path: str | os.PathLike[str]) -> None:
             _percent(row["movement_percent"]),
         ]
         for row in evaluation.scores
-    ]
-    views = [
-        [
-            view,
-            row["method"],
-            _percent(row["life_error_percent"]),
-            _percent(row["coverage"], 100),
-            _percent(row["width_percent"]),
-        ]
-        for view, rows in evaluation.views.items()
-        for row in rows
     ]
     stages = [
         [name, _percent(part["coverage"], 100), _percent(part["width_percent"])]
@@ -157,8 +163,8 @@ def write_report(evaluation: Evaluation, path: str | os.PathLike[str]) -> None:
         "the next, as a fraction of the true life.</p>",
         _image(_against_truth(evaluation), "Predicted against true life"),
         _image(error_by_stage(evaluation), "Each method's error, by stage of life"),
-        "<h2>As a device would have seen them</h2>",
-        _table("views", ["view", "method", "life error", "covers", "width, of life"], views),
+        _parts("By condition and batch", "condition", evaluation.conditions),
+        _parts("As a device would have seen them", "view", evaluation.views),
         f"<h2>The {description.calibration[-1].coverage:.0%} interval</h2>",
         _table("interval", ["third of life", "covers", "width, of life"], stages),
         f"<h2>Precision</h2><p id=precision>{escape(precision)}</p>",

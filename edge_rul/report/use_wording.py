@@ -3,7 +3,7 @@
 import numpy as np
 
 from edge_rul.report.pack import PackReport
-from edge_rul.report.wording import number, use_in_words
+from edge_rul.report.wording import number, use_in_words, use_value
 
 _LEAST_DAYS = 7  # for a count of cycles a year
 
@@ -55,8 +55,13 @@ def _use(report: PackReport, name: str) -> float | None:
 
 def gains(report: PackReport) -> list[str]:
     """Which changes of use would make it last, the best first."""
-    return [
-        f"With {use_in_words(gain['key'], gain['value'])}, its time left would be about "
-        f"{gain['factor'] - 1:.0%} longer (likely {gain['low'] - 1:.0%} to {gain['high'] - 1:.0%})."
-        for gain in report.estimate.gains or ()
-    ]
+    lines, use = [], report.estimate.use or {}
+    for gain in report.estimate.gains or ():
+        change = use_in_words(gain["key"], gain["value"])
+        if gain["key"] in use:
+            change += f" in place of {use_value(gain['key'], use[gain['key']])}"
+        more, least, most = (f"{gain[name] - 1:.0%}" for name in ("factor", "low", "high"))
+        lines.append(
+            f"With {change}, its time left would be about {more} longer (likely {least} to {most})."
+        )
+    return lines

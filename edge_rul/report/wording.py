@@ -52,12 +52,12 @@ _METHODS = {
     IC_CURVE: "the voltage during its charges",
 }
 _USE = {
-    "cycles_per_day": "{:.2g} full cycles a day",
-    "temperature_c": "a temperature of {:.0f} °C",
-    "dod": "a depth of discharge of {:.0%}",
-    "mean_soc": "a mean state of charge of {:.0%}",
-    "charge_c_rate": "charging at {:.2g}C",
-    "discharge_c_rate": "discharging at {:.2g}C",
+    "cycles_per_day": ("{} full cycles a day", "{:.2g}"),
+    "temperature_c": ("a temperature of {}", "{:.0f} °C"),
+    "dod": ("a depth of discharge of {}", "{:.0%}"),
+    "mean_soc": ("a mean state of charge of {}", "{:.0%}"),
+    "charge_c_rate": ("charging at {}", "{:.2g}C"),
+    "discharge_c_rate": ("discharging at {}", "{:.2g}C"),
 }
 EVENT_TITLES = {
     "capacity_step": "A step in capacity",
@@ -92,9 +92,13 @@ def listed(texts: Iterable[str]) -> str:
     return f"{', '.join(others)} and {last}" if others else last
 
 
-def use_in_words(key: str, value: float) -> str:
+def use_value(key: str, value: float) -> str:
     """`key` is one of a plan's."""
-    text = _USE[key].format(value)
+    return _USE[key][1].format(value)
+
+
+def use_in_words(key: str, value: float) -> str:
+    text = _USE[key][0].format(use_value(key, value))
     return "1 full cycle a day" if text == "1 full cycles a day" else text
 
 

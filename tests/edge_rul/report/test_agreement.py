@@ -9,7 +9,7 @@ HOME = "--rated-ah 280 --chemistry lfp --series-cells 16"
 # Each log, and words that its report must have.
 CASES = {
     CAR: "the readings hold no discharge",
-    f"{CAR} --full-v 4.119 --empty-v 3.452 --rated-c-rate 0": "discharges are not in the readings",
+    f"{CAR} --full-v 4.119 --empty-v 3.452 --rated-c-rate 0": "a day, which is assumed",
     f"owners/pack_replaced.csv.gz {HOME} --age-days 2500": "since the last step",
     f"owners/sensor_sees_half.csv.gz {HOME} --age-days 1200": "What to do Test",
 }

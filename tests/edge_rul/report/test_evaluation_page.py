@@ -69,6 +69,8 @@ def test_the_report_in_a_real_browser(cli, trained, tmp_path):
         assert page.locator("#methods tbody td:first-child").all_inner_texts() == [
             row["method"] for row in rows
         ]
+        listed = page.locator("#conditions tbody td:first-child").all_inner_texts()
+        assert set(listed) == set(rows[0]["conditions"])
         assert "int8" in page.inner_text("#precision") and "simulated" in page.inner_text("body")
         scales = page.evaluate("[...document.images].map(own => own.width / own.naturalWidth)")
         assert len(scales) == 6 and min(scales) > 0.6  # none is shrunk until it cannot be read

@@ -219,7 +219,7 @@ def test_a_forecast_says_which_use_it_is_for_and_what_would_gain(cases):
     for text in (text_of(whole_page([report])), terminal):
         assert "a temperature of 15 °C, as planned" in text and "as it is now" not in text
         assert "0.5 full cycles a day, which is assumed" in text and "tested 25 to 45" in text
-        assert "depth of discharge of 40%, its time left would be about 20% longer" in text
+        assert "40% in place of 60%, its time left would be about 20% longer" in text
 
 
 def test_ten_years_make_a_small_page():
