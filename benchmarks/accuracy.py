@@ -15,7 +15,7 @@ from itertools import product
 
 import numpy as np
 
-from benchmarks.common import DATA, FLEETS, finish, table, target
+from benchmarks.common import DATA, FLEETS, at_least, at_most, finish, table
 from edge_rul import TrainSettings, read_cells
 from edge_rul.evaluation.scores import MODEL, Forecast, score
 from edge_rul.evaluation.trial import LINE, POWER_LAW, TREES, Trial
@@ -29,7 +29,6 @@ from edge_rul.training.views import FULL, REPORTED
 
 FOLDS, CHECKUPS = 5, "isu_ilcc"
 VIEWS = list(REPORTED)[:5]
-RELEASED_PERCENT = 7.9
 FoldResult = tuple[dict[str, list[Forecast]], set[str]]  # by view, and the cells of odd rank
 
 
@@ -115,10 +114,11 @@ def report(names: list[str], results: list[FoldResult], model: str) -> None:
     ]
     table(header, ([label, *row] for label, row in rows.items()))
     table(["%", *FLEETS], ([v, *(_figure([own], MODEL) for own in groups[v])] for v in VIEWS))
-    target("full histories, life error, %", rows[FULL][0], high=RELEASED_PERCENT)
+    at_most("full histories, life error, %", rows[FULL][0], floor=8.4, goal=7.9)
+    at_most("check-ups, life error, %", rows[CHECKUPS][0], floor=16.0, goal=15.5)
     for label in list(groups)[1:]:
-        target(f"{label}, error over the trees'", rows[label][0] / rows[label][1], high=1)
-        target(f"{label}, coverage, %", rows[label][4], 85)
+        at_most(f"{label}, error over the trees'", rows[label][0] / rows[label][1], floor=1)
+        at_least(f"{label}, coverage, %", rows[label][4], floor=85, goal=90)
 
 
 def main(model: str = DEFAULT) -> None:

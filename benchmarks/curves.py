@@ -21,7 +21,7 @@ import numpy as np
 import torch
 from scipy.stats import siegelslopes
 
-from benchmarks.common import DATA, best_times_s, finish, run_python, table, target
+from benchmarks.common import DATA, at_least, at_most, best_times_s, finish, run_python, table
 from edge_rul import SimulatedPack, TrainSettings, export_model, read_cells, train
 from edge_rul.curve_store import is_kept
 from edge_rul.curves import CHARGE, NO_CURVE, Curves
@@ -194,16 +194,16 @@ def check_lives(name: str, found: dict[str, list[Forecast]]) -> float:
         ratios = {view: own[method] / own[CAPACITY] for view, own in errors.items()}
         if name == "severson":
             misses = [f.life_cycles - f.true_cycles for f in found[WHOLE] if f.method == method]
-            target(f"{label}: error, %", errors[WHOLE][method], high=9)
-            target(f"{label}: RMSE, cycles", float(np.sqrt(np.mean(np.square(misses)))), high=110)
+            at_most(f"{label}: error, %", errors[WHOLE][method], floor=7.5)
+            at_most(f"{label}: RMSE, cycles", float(np.sqrt(np.mean(np.square(misses)))), floor=110)
         else:
             limit = 0.85 if name == "lsd" else 1
-            target(f"{label}: over capacity alone", ratios[WHOLE], high=limit)
-            target(f"{label}: the same from five cycles", ratios[BENCH], high=0.9)
+            at_most(f"{label}: over capacity alone", ratios[WHOLE], floor=limit)
+            at_most(f"{label}: the same from five cycles", ratios[BENCH], floor=0.9)
         loss = max(own[method] - own[CAPACITY] for view, own in errors.items() if view in _SENSORS)
-        target(f"{label}: points lost with a device's sensors", loss, high=0.5)
+        at_most(f"{label}: points lost with a device's sensors", loss, floor=0.5)
         best = min(errors[WHOLE][CURVE_RIDGE], errors[WHOLE][CURVE_TREES])
-        target(f"{label}: over the best baseline", errors[WHOLE][method] / best, high=1.05)
+        at_most(f"{label}: over the best baseline", errors[WHOLE][method] / best, floor=1.05)
     return float(np.mean([own[NO_READER] - own[DEFAULT] for own in errors.values()]))
 
 
@@ -244,7 +244,7 @@ def check_capacity() -> None:
         models = [PartialChargeModel.fit(_outside(by_cell, n), rated_ah) for n in range(FOLDS)]
         for low_v in lows_v:
             rows.append([f"{name}, {low_v} V", *_window_errors(by_cell, models, rated_ah, low_v)])
-            target(f"capacity from 200 mV, {rows[-1][0]}: RMSE, points", rows[-1][1], high=2.5)
+            at_most(f"capacity from 200 mV, {rows[-1][0]}: RMSE, points", rows[-1][1], floor=2.5)
     table(
         ["200 mV from", "RMSE, points", "mean error", "RMSE of a line", "charges answered, %"], rows
     )
@@ -281,7 +281,7 @@ def check_speed(model: Model) -> None:
         ["96 cells, ms", "bundle", "torch, one by one", "torch's network alone"],
         [["a whole estimate", 1e3 * batch_s, 1e3 * loop_s, 1e3 * network_s]],
     )
-    target("a whole estimate over torch's network alone", batch_s / network_s, high=0.2)
+    at_most("a whole estimate over torch's network alone", batch_s / network_s, floor=0.2)
 
 
 def check_memory() -> None:
@@ -294,14 +294,14 @@ def check_memory() -> None:
             export_model(Path(folder, "model"), Path(folder, "bundle"))
             peaks_mb.append(run_python(_MONITOR, Path(folder, "bundle"))[1])
     print(f"the monitor's peak, without curves and with: {peaks_mb[0]:.1f}, {peaks_mb[1]:.1f} MB")
-    target("memory that curves add, MB", peaks_mb[1] - peaks_mb[0], high=10)
+    at_most("memory that curves add, MB", peaks_mb[1] - peaks_mb[0], floor=10)
 
 
 def main() -> None:
     torch.set_num_threads(1)
     parts = sys.argv[1:] or [*EOL_AH, "capacity", "speed", "memory"]
     if gains := [check_lives(name, forecasts(name)) for name in EOL_AH if name in parts]:
-        target("points gained by the curve encoder", float(np.mean(gains)), low=1)
+        at_least("points gained by the curve encoder", float(np.mean(gains)), floor=1)
     if "capacity" in parts:
         check_capacity()
     if "speed" in parts:

@@ -12,18 +12,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from benchmarks.common import DATA, finish, table, target
+from benchmarks.common import DATA, at_least, at_most, finish, table
 from edge_rul import History, load
 from edge_rul.evaluation.curve_fits import FADE_PER_YEAR
 from edge_rul.evaluation.scores import MODEL, Forecast, score
 from edge_rul.evaluation.trial import CONSTANT_FADE, Moment, Trial
-from edge_rul.forecast.forecaster import Forecaster
 from edge_rul.forecast.law import DAYS_PER_YEAR
 from edge_rul.history import USED
 from edge_rul.training.campaigns import CAMPAIGNS, SIMULATED
 
-NETWORK, FROM_NEW = "network alone", f"{CONSTANT_FADE} from new"
-_METHODS = MODEL, CONSTANT_FADE, FROM_NEW, NETWORK
+FROM_NEW = f"{CONSTANT_FADE} from new"
+_METHODS = MODEL, CONSTANT_FADE, FROM_NEW
 THRESHOLDS = (0.9, 0.85, 0.8)
 _SCATTER, _MOST_CHECK_UPS, _GAP_DAYS = 0.025, 5, (200, 600)
 _LIFE_DAYS = (2 * DAYS_PER_YEAR, 8 * DAYS_PER_YEAR)
@@ -67,7 +66,6 @@ def check_ups(life: History, number: int, rng: np.random.Generator) -> History:
 
 def forecasts(lives: list[History], rng: np.random.Generator) -> list[Forecast]:
     starter, found = load("starter"), []
-    network = Forecaster(replace(starter.description, service=None), starter.run)
     for index, eol in enumerate(THRESHOLDS):
         moments = []
         for number in range(_PACKS):
@@ -81,7 +79,6 @@ def forecasts(lives: list[History], rng: np.random.Generator) -> list[Forecast]:
                     )
         trial = Trial(eol, 1.0, np.nan)
         found += trial.by_model(starter.with_eol(eol), moments)
-        found += trial.by_model(network.with_eol(eol), moments, method=NETWORK)
         found += trial.by_constant_fade(moments)
         life_days = (1 - eol) / FADE_PER_YEAR * DAYS_PER_YEAR
         found += [m.forecast(FROM_NEW, max(life_days - m.age, 0)) for m in moments]
@@ -115,17 +112,15 @@ def main() -> None:
             ours["width_percent"],
             *(scores[method]["movement_percent"] for method in _METHODS),
         ]
-    _, error, baseline, _, _, covers, width, moves, *_ = means = np.mean(
-        list(rows.values()), axis=0
-    )
+    _, error, baseline, _, covers, width, moves, *_ = means = np.mean(list(rows.values()), axis=0)
     methods = ["starter", *_METHODS[1:]]
     header = ["%", "forecasts", *methods, "covers", "width", *(f"{m} moves" for m in methods)]
     table(header, [*([name, *row] for name, row in rows.items()), ["mean", "", *means[1:]]])
-    target("life error over that of a constant fade", error / baseline, high=1.05)
-    target("coverage, %", covers, 72)
-    target("width, % of life", width, high=110)
-    target("movement between check-ups, % of life", moves, high=30)
-    target("earliest end from 8 points over the threshold, days", earliest_end_days(), 92)
+    at_most("life error over that of a constant fade", error / baseline, floor=1.05, goal=1)
+    at_least("coverage, %", covers, floor=78, goal=80)
+    at_most("width, % of life", width, floor=95)
+    at_most("movement between check-ups, % of life", moves, floor=20)
+    at_least("earliest end from 8 points over the threshold, days", earliest_end_days(), floor=92)
     finish()
 
 

@@ -21,6 +21,7 @@ from edge_rul.plan import CYCLES_PER_DAY
 _UNIT_DISTANCES = {"temperature_c": 10.0, "dod": 0.2, "mean_soc": 0.25}
 _UNIT_RATE_RATIO, _LEAST_RATE, _UNIT_LIFE_RATIO = 2.0, 0.05, 1.5
 _IN_ANY_USE = 0.4
+_WIDENING_PER_DISTANCE, _FURTHEST = 0.1, 2.0  # of the law's interval, outside what was tested
 _NOTABLE_DISTANCE = 0.3  # from here on, an estimate names a use as untested
 _WORDS = {
     CYCLES_PER_DAY: ("{:.2g}", "{} cycles a day"),
@@ -59,6 +60,12 @@ def _ranges(law: AgeingLaw, tested: Mapping[str, Sequence[float]], use: Use) -> 
 
 def use_distance(law: AgeingLaw, tested: Mapping[str, Sequence[float]], use: Use) -> float:
     return float(np.linalg.norm(list(_ranges(law, tested, use).values())))
+
+
+def law_widening(law: AgeingLaw, use: Use) -> float:
+    """The factor on the law's interval, in log: from left-out conditions, and for this use."""
+    distance = use_distance(law, law.tested, use) if law.cells else 0.0
+    return law.widening * (1 + _WIDENING_PER_DISTANCE * min(distance, _FURTHEST))
 
 
 def life_distance(lives: Mapping[str, float], seen: Mapping[str, Sequence[float]]) -> float:

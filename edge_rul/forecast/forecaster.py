@@ -26,6 +26,7 @@ from edge_rul.forecast.description import ENSEMBLES, Description, Facts
 from edge_rul.forecast.encoding import VIEWS, Encoded, Window
 from edge_rul.forecast.estimate import Estimate
 from edge_rul.forecast.exposure import Exposure
+from edge_rul.forecast.familiarity import law_widening
 from edge_rul.forecast.law import POPULATION, AgeingLaw
 from edge_rul.forecast.outlook import NetworkAnswer, Outlook
 from edge_rul.forecast.pack_law import PackLaw
@@ -158,9 +159,10 @@ class LifeEstimator(Estimator):
             raise EdgeRulError(f"{history.cell} has no capacity yet, so its fade is not known.")
         soh = replace(history, channels={}, curves={}).scaled(1 / self.rating_ah(known, rated_ah))
         exposure = Exposure.of(law, soh)
-        draws = PackLaw.of(law, soh, exposure).soh_after(days, exposure.use.planned(self.plan))
-        tail = (1 - law.coverage) / 2
-        return np.quantile(draws, [tail, 0.5, 1 - tail], axis=0)
+        use, tail = exposure.use.planned(self.plan), (1 - law.coverage) / 2
+        draws = PackLaw.of(law, soh, exposure).soh_after(days, use)
+        ends = np.quantile(draws, [tail, 0.5, 1 - tail], axis=0)
+        return np.maximum(ends[1] + law_widening(law, use) * (ends - ends[1]), 0)
 
     @property
     def law(self) -> AgeingLaw | None:

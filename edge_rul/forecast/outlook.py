@@ -18,6 +18,7 @@ from edge_rul.forecast.estimate import Estimate
 from edge_rul.forecast.exposure import Exposure, Use
 from edge_rul.forecast.familiarity import (
     familiarity,
+    law_widening,
     life_distance,
     service_weight,
     test_weight,
@@ -33,7 +34,6 @@ from edge_rul.plan import CYCLES_PER_DAY, PLAN_LIMITS, Plan
 
 _HALF_CYCLE = 0.5  # lives are whole cycles, so each bound moves out by this
 _LEAST_WEIGHT = 0.02  # under this, the law is not asked
-_WIDENING_PER_DISTANCE, _FURTHEST = 0.1, 2.0  # of the law's interval, outside what was tested
 _DISAGREEMENT_STDS = 1.645
 _CELL_LIFE_POINTS = 5
 _GAIN_DRAWS = 128
@@ -80,13 +80,20 @@ def law_life(pack: PackLaw, eol: float, use: Use, cell_shares: Array | None = No
     """A larger series cell is the pack with a lower threshold."""
     law, days = pack.law, pack.days_left(eol, use)
     best, alive = pack.best_days(days, eol, use), days[pack.soh[:, 0] > eol]
+    if use.values != (present := pack.exposure.use).values:
+        # A plan moves the best guess by its median effect. Its doubt only widens the interval.
+        as_now, is_alive = pack.days_left(eol, present), pack.soh[:, 0] > eol
+        effect = np.median(days[is_alive] / as_now[is_alive]) if is_alive.any() else 1.0
+        best = pack.best_days(as_now, eol, present) * float(effect)
     low = float(np.quantile(days, law.early_fraction))
     high = float(np.quantile(alive, law.early_fraction + law.coverage)) if len(alive) else 0.0
     cells = np.zeros(0)
     if cell_shares is not None:
         few, shares = pack.thinned(_GAIN_DRAWS), cell_shares
         points = np.linspace(shares.min(), shares.max(), _CELL_LIFE_POINTS)
-        lives = [few.best_days(few.days_left(eol / s, use), eol / s, use) for s in (1, *points)]
+        ends = eol / np.array([1, *points])
+        by_end = few.days_to_lose(few.soh - ends, use).T
+        lives = [few.best_days(own, end, use) for own, end in zip(by_end, ends, strict=True)]
         cells = best * np.interp(shares, points, np.maximum.accumulate(lives[1:]))
         cells /= max(lives[0], 1e-9)
     return Life(best, min(low, best), max(high, best), cells, law.coverage)
@@ -189,10 +196,8 @@ class Outlook:
         return life.with_logs(np.array([z, *np.hypot(sides, of_plan)]), cushion)
 
     def _by_law(self, cushion: float, cell_shares: Array | None) -> Life:
-        law = self.clock.law
         life = law_life(self.pack, self.eol, self.use, cell_shares)
-        distance = use_distance(law, law.tested, self.use) if law.cells else 0.0
-        widening = law.widening * (1 + _WIDENING_PER_DISTANCE * min(distance, _FURTHEST))
+        widening = law_widening(self.clock.law, self.use)
         return life.with_logs(life.logs(cushion) * [1, widening, widening], cushion)
 
     def _earliest_days(self) -> float:

@@ -221,8 +221,11 @@ class PackLaw:
         )
 
     def starting_from(self, soh: float, std: float) -> "PackLaw":
-        """A tracker has read the same readings, so its level replaces ours, and is not fused."""
-        draws = soh + std * normal_points(len(self.soh))[0, :, None]
+        """A tracker has read the same readings, so its level replaces ours, and is not fused.
+
+        Each draw keeps its rank, since a pack that holds more than it seems to also fades slower.
+        """
+        draws = soh + std * (self.soh - self.soh.mean()) / max(self.soh.std(), 1e-9)
         ages = self.ages + self.unseen[:, None, None]
         return replace(self, soh=draws, ages=ages, unseen=0 * self.unseen)
 
