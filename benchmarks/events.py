@@ -7,11 +7,8 @@ import numpy as np
 
 from benchmarks.common import at_least, at_most, finish, table
 from benchmarks.real_logs import SIGMAS, estimates, last_estimate
-from edge_rul import Estimate, PackOptions, load
+from edge_rul import Estimate, PackEstimator, PackOptions, load
 from edge_rul.forecast.forecaster import LifeEstimator
-from edge_rul.forecast.ledger import Ledger
-from edge_rul.health.extractor import FeatureExtractor
-from edge_rul.health.knowledge import CellKnowledge
 from edge_rul.samples import Samples
 from edge_rul.simulate.faults import FAULTS, Fault
 from edge_rul.simulate.field import FieldPack
@@ -30,7 +27,10 @@ FLOORS = {
     "knee": (7, 10),
 }
 USUAL_FLOORS, GOAL = (11, 11), 11
-SIZES = {"sudden_loss": 0.17}  # 15 points of a pack in mid-life
+VARIANTS = {
+    "sudden_loss": ("sudden_loss", 0.17),  # 15 points of a pack in mid-life
+    "small_leak": ("leak", 0.0015),  # of which the balancer hides up to a third
+}
 
 
 def _is_right(found: Estimate, true_ah: float) -> bool:
@@ -40,24 +40,23 @@ def _is_right(found: Estimate, true_ah: float) -> bool:
 
 
 def _daily_estimates(pack: FieldPack, first: int, days: int) -> Iterator[tuple[int, Estimate]]:
-    """What a monitor would say after so many whole days, from `first` on, if it has news."""
-    options, starter = PackOptions(100, chemistry=pack.chemistry), load("starter")
+    """What a monitor would say after so many whole days, from `first` on."""
+    starter = load("starter")
     assert isinstance(starter, LifeEstimator)
-    extractor = FeatureExtractor(options, CellKnowledge(records_curves=False))
-    ledger = Ledger("pack", starter, options)
+    estimator = PackEstimator(starter, PackOptions(100, chemistry=pack.chemistry))
     for day, (samples, *_) in enumerate(pack.days_with_truth(days), 1):
-        records = extractor.feed(samples) if len(samples) else []
-        for record in records:
-            ledger.add(record)
-        if day in (first, days) or (day > first and records):
-            yield day, ledger.estimate()
+        estimator.feed(samples)
+        if day >= first:
+            yield day, estimator.estimate
 
 
-def _fault_row(kind: str) -> list[object]:
+def _fault_row(label: str) -> list[object]:
+    kind, size = VARIANTS.get(label, (label, None))
     event = FAULTS[kind].event
     allowed, delays, right, wrong_cells = WITHIN_DAYS.get(event, SENSOR_DAYS), [], 0, 0
+    misdated, other_events = [], 0
     for number in range(PACKS):
-        fault = Fault(kind, (150 if event in WITHIN_DAYS else 30) + 7 * number, SIZES.get(kind))
+        fault = Fault(kind, (150 if event in WITHIN_DAYS else 30) + 7 * number, size)
         age_days = 2200 if kind == "pack_replaced" else 600
         use, chemistry = USES[number % 3], CHEMISTRIES[number % 2]
         pack = FieldPack(FIRST_SEED + number, use, chemistry, age_days=age_days, fault=fault)
@@ -65,15 +64,20 @@ def _fault_row(kind: str) -> list[object]:
         named = [(day, e) for day, own in found for e in own.events if e.kind == event]
         delays.append(named[0][0] - fault.day if named else np.inf)
         wrong_cells += bool(named and named[-1][1].cell not in (None, *pack.fault_cells))
+        misdated += [abs(e.began_days - fault.day) for _, e in named[-1:]]
+        other_events += any(e.kind != event for _, own in found for e in own.events)
         day, last = found[-1]
-        # A leak lowers what the pack can deliver, and none of its cells' capacities.
-        right += kind == "leak" or _is_right(last, pack.capacity_ah(day))
+        right += _is_right(last, pack.capacity_ah(day))
     in_time = sum(0 < delay <= allowed for delay in delays)
-    named_floor, right_floor = FLOORS.get(kind, USUAL_FLOORS)
-    at_least(f"{kind}, named within {allowed} days", in_time, floor=named_floor, goal=GOAL)
-    at_least(f"{kind}, health right", right, floor=right_floor, goal=GOAL)
-    at_most(f"{kind}, wrong cell", wrong_cells, floor=0)
-    return [kind, event, allowed, in_time, float(np.median(delays)), wrong_cells, right]
+    named_floor, right_floor = FLOORS.get(label, USUAL_FLOORS)
+    at_least(f"{label}, named within {allowed} days", in_time, floor=named_floor, goal=GOAL)
+    at_least(f"{label}, health right", right, floor=right_floor, goal=GOAL)
+    at_most(f"{label}, wrong cell", wrong_cells, floor=0)
+    at_most(f"{label}, another kind of event", other_events, floor=1, goal=0)
+    medians = float(np.median(delays)), float(np.median(misdated or np.nan))
+    if kind == "leak":
+        at_most(f"{label}, days by which it is misdated", medians[1], floor=5)
+    return [label, event, allowed, in_time, *medians, wrong_cells, right]
 
 
 def wrong_settings() -> None:
@@ -111,8 +115,9 @@ def sound_packs(count: int = 28, years: int = 2) -> None:
 
 
 def main() -> None:
-    rows = [_fault_row(kind) for kind in FAULTS]
-    header = ["event", "days allowed", "in time", "median days", "wrong cell", "health right"]
+    rows = [_fault_row(label) for label in {**FAULTS, **VARIANTS}]
+    header = ["event", "days allowed", "in time", "median days", "misdated by"]
+    header += ["wrong cell", "health right"]
     table([f"of {PACKS} packs", *header], rows)
     wrong_settings()
     sound_packs()

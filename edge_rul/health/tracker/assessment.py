@@ -10,6 +10,7 @@ from edge_rul.arrays import Array
 from edge_rul.health.event import Event
 from edge_rul.health.events import capacity_events
 from edge_rul.health.measurement import (
+    CIRCUIT_FIT,
     CLAIMS,
     COUNTS,
     GAUGE,
@@ -22,18 +23,15 @@ from edge_rul.health.pack_options import PackOptions
 from edge_rul.health.records import Findings
 from edge_rul.health.settings import Settings, corrected
 from edge_rul.health.tracker import model as tracker
+from edge_rul.health.tracker.constants import ERRORS, FADE
 from edge_rul.health.tracker.measurement_log import Entry
 from edge_rul.health.tracker.rating_prior import with_rating
-
-_OTHER_SETTINGS_STD = 0.3  # the shared bias of what was measured before a setting was corrected
-_AGREEMENT_SIGMAS = 2.0
-_LEAST_CLAIM_STD = 0.025
-_MOST_STATED_STD = 0.11  # past this, there is no number
 
 _UNJUDGED = "it is not yet clear whether the gauge only counts against a setting"
 _UNCONFIRMED = "the voltage does not confirm it"
 _OUTLIER = "it lies too far from the other measurements"
 _AWAITS_NEXT = "it lies far from the earlier measurements, and the next will tell if that is real"
+_CUT_SHORT = "a leaking cell kept the pack from giving what its cells hold"
 _SPANS_REPLACEMENT = "the cells were replaced while it was measured"
 
 
@@ -70,18 +68,18 @@ def _marked_down(entry: Entry, settings: Mapping[str, Settings | str]) -> Entry:
         return entry
     label = f"{entry.source} with {wrong}"
     biases = {f"{name} of {label}": size for name, size in entry.biases.items()}
-    return replace(entry, biases={**biases, label: _OTHER_SETTINGS_STD})
+    return replace(entry, biases={**biases, label: ERRORS.other_settings_std})
 
 
 def _confirmed_std(claims: list[Entry], others: list[Entry], found: tracker.Track) -> float | None:
     """How closely the voltage confirms the latest of a BMS's figures. None if it denies them."""
-    latest, days = claims[-5:], np.array([entry.day for entry in others])
+    latest, days = claims[-ERRORS.recent_claims :], np.array([entry.day for entry in others])
     nearest = [int(np.abs(days - entry.day).argmin()) for entry in latest]
     apart = np.median([e.log_ah for e in latest] - found.above_now[nearest]) - found.level
-    own_std = math.hypot(_LEAST_CLAIM_STD, latest[-1].noise_std / math.sqrt(len(latest)))
-    if abs(apart) > _AGREEMENT_SIGMAS * math.hypot(found.level_std, own_std):
+    own_std = math.hypot(ERRORS.least_claim_std, latest[-1].noise_std / math.sqrt(len(latest)))
+    if abs(apart) > ERRORS.agreement_sigmas * math.hypot(found.level_std, own_std):
         return None
-    return max(found.level_std, _LEAST_CLAIM_STD)
+    return max(found.level_std, ERRORS.least_claim_std)
 
 
 def _latest(*days: float | None) -> float | None:
@@ -96,7 +94,7 @@ def _service_years(pack: PackOptions, findings: Findings) -> float | None:
     if cycles is None and pack.age_days is None:
         return None
     years = (pack.age_days or 0) / tracker.DAYS_PER_YEAR
-    return years + (cycles or 0) / tracker.CYCLES_PER_SERVICE_YEAR
+    return years + (cycles or 0) / FADE.cycles_per_service_year
 
 
 def assess(
@@ -108,7 +106,7 @@ def assess(
     """
     day, stated_day = findings.now.elapsed_s / 86400, pack.replaced_day(findings.now)
     stated_s = -math.inf if stated_day is None else 86400 * stated_day
-    zeros = np.zeros(len(entries))
+    zeros, leak_days = np.zeros(len(entries)), findings.leak_days or ()
     result = Assessment(zeros, zeros.copy(), [None] * len(entries), findings.gauge)
     usable: dict[int, Entry] = {}
     for number in sorted(range(len(entries)), key=lambda n: entries[n].day):
@@ -121,8 +119,13 @@ def assess(
             and (stated_s < entry.last.elapsed_s)
         ):
             result.reasons[number] = _SPANS_REPLACEMENT
-        else:
+        elif not any(began < entry.day < (end or math.inf) for began, end in leak_days):
             usable[number] = _marked_down(entry, findings.settings)
+        elif entry.source == CIRCUIT_FIT:
+            # A cell that lies far behind is never full, so it is a poor match for the others.
+            usable[number] = _marked_down(replace(entry, weakest_cell=None), findings.settings)
+        else:
+            result.reasons[number] = _CUT_SHORT
 
     def tracked(chosen: list[Entry]) -> tracker.Track:
         earlier = sum(86400 * entry.day < stated_s for entry in chosen)
@@ -176,18 +179,12 @@ def assess(
     result.bias_std[numbers] = found.bias_std
     result.tracked_ah = np.full(len(entries), np.nan)
     result.tracked_ah[numbers] = np.exp(level + found.above_now)
-    is_known = found.level_std <= MAX_STD and std <= _MOST_STATED_STD
+    is_known = found.level_std <= MAX_STD and std <= ERRORS.most_stated_std
     if is_known:
         result.capacity_ah, result.error_ah = math.exp(level), math.exp(level) * std
 
     named = capacity_events.name_changes(chosen, replace(found, level=level), pack, stated_day)
-    # A leak takes usable capacity ever faster. That is no knee, and no step of the leaking cell.
-    leaking = {event.cell for event in findings.events if event.kind == "self_discharge"}
-    result.events += [
-        event
-        for event in named.events
-        if not (leaking and (event.kind == "knee" or event.cell in leaking))
-    ]
+    result.events += named.events
     result.step_day = _latest(named.step_day, stated_day)
     result.replaced_day = _latest(named.replaced_day, stated_day)
     if pack.rated_ah and result.replaced_day is None:

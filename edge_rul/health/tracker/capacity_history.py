@@ -13,10 +13,9 @@ from edge_rul.health.event import Moment
 from edge_rul.health.measurement import EARLIER_RELEASE, Explanation, Measurement
 from edge_rul.health.records import CycleRecord, Findings, PackOptions
 from edge_rul.health.tracker.assessment import Assessment, assess
+from edge_rul.health.tracker.constants import ERRORS
 from edge_rul.health.tracker.measurement_log import MeasurementLog
 
-# An earlier release stored its filter's output. A full cycle's was close to the count itself.
-_EARLIER_COUNT_STD, _EARLIER_FIT_STD, _LEAST_EARLIER_NOISE_STD = 0.02, 0.08, 0.01
 _WITHDRAWN = "the current that it was measured with proved wrong"
 _OF_OLD_CELLS = "it measured the cells that have since been replaced"
 _BEFORE_STEP = "it was made before the step in capacity"
@@ -36,10 +35,12 @@ def measurements_of(record: CycleRecord) -> tuple[Measurement, ...]:
     if record.measurements is not None or not record.capacity_ah:
         return record.measurements or ()
     moment = Moment(0.0, record.elapsed_s or 0.0)
-    noise_std = max((record.capacity_error_ah or 0) / record.capacity_ah, _LEAST_EARLIER_NOISE_STD)
-    bias = {"earlier_count": _EARLIER_COUNT_STD}
+    noise_std = max(
+        (record.capacity_error_ah or 0) / record.capacity_ah, ERRORS.least_earlier_noise_std
+    )
+    bias = {"earlier_count": ERRORS.earlier_count_std}
     if not record.complete:
-        bias = {"earlier_fit": _EARLIER_FIT_STD}
+        bias = {"earlier_fit": ERRORS.earlier_fit_std}
     return (Measurement(EARLIER_RELEASE, moment, moment, record.capacity_ah, noise_std, bias),)
 
 

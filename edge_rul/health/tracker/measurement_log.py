@@ -10,8 +10,7 @@ from edge_rul.arrays import Array
 from edge_rul.health.event import Moment
 from edge_rul.health.measurement import Measurement
 from edge_rul.health.settings import Settings
-
-MOST_ENTRIES, _AFTER_MERGING, _NEVER_MERGED = 96, 76, 16
+from edge_rul.health.tracker.constants import LOG
 
 
 @dataclass
@@ -105,14 +104,14 @@ class MeasurementLog:
                 measurement.weakest_deficit,
             )
         )
-        if len(self.entries) > MOST_ENTRIES:
+        if len(self.entries) > LOG.most_entries:
             self._merge()
 
     def _neighbours(self) -> list[tuple[float, int, int]]:
         """Successive entries of one source, with what it would cost to average them."""
         now, pairs = self.entries[-1].day, []
         latest: dict[tuple[str, str], int] = {}
-        for number, entry in enumerate(self.entries[:-_NEVER_MERGED]):
+        for number, entry in enumerate(self.entries[: -LOG.never_merged]):
             kind = entry.source, str(entry.settings)
             if (earlier_number := latest.get(kind)) is not None:
                 earlier = self.entries[earlier_number]
@@ -129,7 +128,7 @@ class MeasurementLog:
         target = np.arange(len(self.entries))
         touched: set[int] = set()
         for _, earlier, later in self._neighbours():
-            if len(self.entries) - len(touched) // 2 > _AFTER_MERGING:
+            if len(self.entries) - len(touched) // 2 > LOG.after_merging:
                 if not {earlier, later} & touched:
                     self.entries[earlier].merge(self.entries[later])
                     touched |= {earlier, later}

@@ -9,6 +9,9 @@ walk of the level and of the rate. The biases are shared between measurements, a
 error that one source keeps for some weeks. All of these are Gaussian, so y is a Gaussian process
 with covariance K, and conditioning on y gives the level (Rasmussen and Williams 2006, ch. 2).
 
+The pack ages at one of four paces p = 1, 4, 16 or 64. Its rate is N(0.02·√p, (0.02·p)²), and in a
+service year the level walks by 0.005·√p and the rate by 0.01·p.
+
 A change adds β·g[i] + γ·h[i], with β ~ N(μ, σ²) and γ ~ N(0, 1). For a step, g is 1 before it; for
 a knee, g is the time that has passed since both it and i; for an outlier, g is 1 at that
 measurement. A change also reshapes the OCV curve, so that a later measurement may overstate it or
@@ -26,6 +29,8 @@ each hypothesis's evidence by the posterior probability of a rate above it, over
 
 Changes are accepted one at a time, at odds of ten to one. The level is then averaged over the
 paces of ageing and over the changes that were not accepted, so that a suspicion widens its error.
+That error is at least 0.7 of the least biased measurement's bias, as the loadings are linearised.
+A lasting change of the weakest cell against the others raises a step's odds, and gives its μ.
 A large step means other or damaged cells, so the biases that belong to the cells start anew there.
 """
 
@@ -37,45 +42,31 @@ import numpy as np
 
 from edge_rul.arrays import Array
 from edge_rul.health.measurement import LASTING_BIASES, fraction_kept, shape_std
+from edge_rul.health.tracker.constants import CHANGES, ERRORS, FADE
 from edge_rul.health.tracker.measurement_log import Entry
 
 STEP, KNEE, OUTLIER = range(3)
-CYCLES_PER_SERVICE_YEAR, DAYS_PER_YEAR = 500.0, 365.25
-# In service a pack loses about 2% per service year. A test rig is up to 64 times as fast.
-_RATE, _RATE_STD = 0.02, 0.02
-_LEAST_RATE = -0.05  # a new cell gains a few percent at most
-_PACES = np.array([1.0, 4, 16, 64])
-_RATE_MEANS, _RATE_STDS = _RATE * np.sqrt(_PACES), _RATE_STD * _PACES
-# Their probabilities at a gentle discharge rate, and at one that heats the cells.
-_GENTLE, _HARD = np.array([0.8, 0.14, 0.045, 0.015]), np.array([0.2, 0.35, 0.35, 0.1])
-_GENTLE_AND_HARD_C_RATES = (0.5, 1.5)
-_LEVEL_WALK_STD, _RATE_WALK_STD = 0.005, 0.01  # per root of a service year
-_LEVEL_STD = 1.0  # all but open. The rating is applied afterwards, in `rating_prior`
-_DRIFT_FRACTION, _DRIFT_DAYS = 0.7, 40.0  # of a measurement's noise, and how long it lasts
-# Loadings are linearised, so comparing biased measurements cannot remove more than part of a bias.
-_UNRESOLVED_BIAS = 0.7
-# A stated noise weighs as much as this many differences that were seen.
-_STATED_NOISE_COUNT, _NOISE_FACTOR_RANGE = 3, (0.4, 2.0)
-_RESHAPING_FRACTION = 0.7  # of the fade: how much may be lost lithium, or lost electrode
-# Each kind of change: the mean and the standard deviation of β. A knee's is per year.
-_SIZES = np.array([[0.0, 0.3], [0.4, 0.35], [0.0, 0.15]])
-_CHANGES_PER_YEAR, _OUTLIER_PROBABILITY = 0.05, 0.02
-_LEAST_AFTER_KNEE = 3
-_RESHAPING_YEARS = 0.3  # in which a knee reshapes the curve as much as a step does
-_ACCEPTED_ODDS, _MOST_CHANGES = 10.0, 12
-LARGE_STEP = 0.07  # as a fraction of the capacity
+DAYS_PER_YEAR = 365.25
+_PACES = np.array(FADE.paces, float)
+_RATE_MEANS, _RATE_STDS = FADE.rate * np.sqrt(_PACES), FADE.rate_std * _PACES
+# Each kind of change: the mean and the standard deviation of β.
+_SIZES = np.array(
+    [[0, CHANGES.step_std], [CHANGES.knee_per_year, CHANGES.knee_std], [0, CHANGES.outlier_std]]
+)
 
 
 class Change(NamedTuple):
     """Attributes:
     entry: The first after a step, the last before a knee, or the outlier.
     size: The log of the capacity after a step over that before, or a knee's added loss per year.
+    cell: The series cell whose own change a step is, counted from 1.
     """
 
     kind: int
     entry: int
     size: float
     size_std: float
+    cell: int | None = None
 
 
 @dataclass(frozen=True)
@@ -86,7 +77,9 @@ class Track:
         level, level_std: The capacity now.
         above_now, above_now_std: How far the true capacity then lay above today's.
         bias, bias_std: The shared error that was found in each entry.
-        rate_per_year: The loss, without that of a knee.
+        service_years: The service age that has passed since.
+        faded, faded_covariance: As `above_now`, without the steps.
+        usual_rate: The prior's loss per service year, at the likeliest pace.
     """
 
     level: float
@@ -95,7 +88,10 @@ class Track:
     above_now_std: Array
     bias: Array
     bias_std: Array
-    rate_per_year: float
+    service_years: Array
+    faded: Array
+    faded_covariance: Array
+    usual_rate: float
     changes: list[Change]
 
 
@@ -108,15 +104,40 @@ def _noise_factors(y: Array, variances: Array, sources: Array) -> Array:
             scores = np.diff(y[rows]) / np.sqrt(variances[rows][1:] + variances[rows][:-1])
             seen = np.quantile(np.abs(scores), 0.68)  # which is 1 for a standard normal variable
             factors[rows] = np.sqrt(
-                (_STATED_NOISE_COUNT + count * seen**2) / (_STATED_NOISE_COUNT + count)
+                (ERRORS.stated_noise_count + count * seen**2) / (ERRORS.stated_noise_count + count)
             )
-    return factors.clip(*_NOISE_FACTOR_RANGE)
+    return factors.clip(ERRORS.least_noise_factor, ERRORS.most_noise_factor)
 
 
 def _log_normal_cdf(z: Array) -> Array:
     """By the logistic approximation of Page (1977)."""
     log_cdf: Array = -np.logaddexp(0, -1.5976 * z - 0.070566 * z**3)
     return log_cdf
+
+
+def _cell_steps(entries: Sequence[Entry]) -> dict[int, tuple[int | None, float]]:
+    """Where the weakest cell's deficit has jumped: the first entry after, the cell and the rise.
+
+    The cells share the errors that can hide a step in the pack's own capacity.
+    """
+    numbers = [number for number, entry in enumerate(entries) if entry.weakest_cell]
+    fits, count, rises = [entries[number] for number in numbers], CHANGES.cell_fits, []
+    if max((fit.weakest_deficit for fit in fits), default=0) < CHANGES.large_step:
+        return {}
+    for n in range(count, len(fits) - count):  # this fit may span the step, and read halfway
+        before, after = fits[n - count : n], fits[n + 1 : n + 1 + 2 * count]
+        for weak, sound, sign in ((after, before, 1), (before, after, -1)):
+            size = min(e.weakest_deficit for e in weak) - max(e.weakest_deficit for e in sound)
+            is_sudden = after[0].day - before[-1].day <= CHANGES.cell_step_days
+            if size > 0 and is_sudden and len({e.weakest_cell for e in weak}) == 1:
+                rises.append((size, sign, n, weak[0].weakest_cell))
+    steps, taken = {}, list[int]()
+    for size, sign, n, cell in sorted(rises, reverse=True):
+        if all(abs(n - other) > count for other in taken):
+            taken.append(n)
+            is_before = sign * (fits[n].weakest_deficit - fits[n - 1].weakest_deficit) < size / 2
+            steps[numbers[n + is_before]] = cell, sign * size
+    return steps
 
 
 class _Model:
@@ -126,13 +147,13 @@ class _Model:
         self, entries: Sequence[Entry], day: float, cycles: float, c_rate: float, renewed: int = 0
     ) -> None:
         """The biases that belong to the cells are other ones from the entry `renewed` on."""
-        hard = np.interp(c_rate, _GENTLE_AND_HARD_C_RATES, (0, 1))
-        self.pace_probabilities = _GENTLE + hard * (_HARD - _GENTLE)
+        hard = np.interp(c_rate, (FADE.gentle_c_rate, FADE.hard_c_rate), (0, 1))
+        self.pace_probabilities = np.average([FADE.gentle, FADE.hard], 0, [1 - hard, hard])
         days, at_cycles, self.y, noise_std, counts = np.array(
             [(e.day, e.cycles, e.log_ah, e.noise_std, e.count) for e in entries]
         ).T
         self.years = years = np.maximum(day - days, 0) / DAYS_PER_YEAR
-        self.age = age = years + np.maximum(cycles - at_cycles, 0) / CYCLES_PER_SERVICE_YEAR
+        self.age = age = years + np.maximum(cycles - at_cycles, 0) / FADE.cycles_per_service_year
         self.centre = float(np.median(self.y))
 
         near, far = np.minimum.outer(age, age), np.maximum.outer(age, age)
@@ -140,8 +161,8 @@ class _Model:
         self.fade_mean = np.outer(_RATE_MEANS, age)
         self.fade = (
             rate_stds**2 * np.outer(age, age)
-            + _LEVEL_WALK_STD**2 * paces * near
-            + _RATE_WALK_STD**2 * paces**2 * near**2 * (far / 2 - near / 6)
+            + FADE.level_walk_std**2 * paces * near
+            + FADE.rate_walk_std**2 * paces**2 * near**2 * (far / 2 - near / 6)
         )
 
         columns: dict[str, int] = {}
@@ -160,13 +181,13 @@ class _Model:
             loadings = np.hstack([loadings * ~is_renewed, loadings * is_renewed * growth])
         self.least_bias_std = float(np.sqrt((loadings[renewed:] ** 2).sum(axis=1).min()))
         reshaping = np.array([e.reshaping for e in entries]) * (age - age.mean())[:, None]
-        lost_std = _RESHAPING_FRACTION * np.hypot(_RATE, rate_stds)
+        lost_std = ERRORS.reshaping_fraction * np.hypot(FADE.rate, rate_stds)
         self.biases = loadings @ loadings.T + lost_std**2 * (reshaping @ reshaping.T)
 
         sources = np.unique([entry.source for entry in entries], return_inverse=True)[1]
-        lasting = np.exp(-np.abs(np.subtract.outer(days, days)) / _DRIFT_DAYS)
+        lasting = np.exp(-np.abs(np.subtract.outer(days, days)) / ERRORS.drift_days)
         factor = _noise_factors(self.y, noise_std**2 / counts, sources)
-        drift_std = _DRIFT_FRACTION * noise_std * np.sqrt(factor)
+        drift_std = ERRORS.drift_fraction * noise_std * np.sqrt(factor)
         drift = np.equal.outer(sources, sources) * lasting * np.outer(drift_std, drift_std)
         self.noise = drift + np.diag((factor * noise_std) ** 2 / counts)
 
@@ -176,12 +197,22 @@ class _Model:
         before = np.less.outer(np.arange(count), np.arange(count)).astype(float)
         self.regressors = np.hstack([before, np.minimum.outer(years, years), np.eye(count)])
         since_years = np.maximum(-np.subtract.outer(years, years), 0)
-        extents = [1 - before, np.minimum(since_years / _RESHAPING_YEARS, 1), 0 * before]
+        extents = [1 - before, np.minimum(since_years / CHANGES.reshaping_years, 1), 0 * before]
         self.reshaped = np.hstack(extents) * [[shape_std(entry.biases)] for entry in entries]
-        odds = _CHANGES_PER_YEAR * (np.abs(np.diff(years, prepend=years[0])) + 1 / DAYS_PER_YEAR)
-        self.log_odds = np.log(np.r_[odds, odds, np.full(count, _OUTLIER_PROBABILITY)])
-        self.log_odds[[0, *range(max(2 * count - _LEAST_AFTER_KNEE, count), 2 * count)]] = -np.inf
+        odds = CHANGES.per_year * (np.abs(np.diff(years, prepend=years[0])) + 1 / DAYS_PER_YEAR)
+        self.log_odds = np.log(np.r_[odds, odds, np.full(count, CHANGES.outlier_probability)])
+        self.log_odds[
+            [0, *range(max(2 * count - CHANGES.least_after_knee, count), 2 * count)]
+        ] = -np.inf
         self.size_mean, self.size_std = _SIZES[self.kinds].T
+        self.cells: dict[int, int | None] = {}
+        for step, (cell, rise) in _cell_steps(entries).items():
+            log_factor = (rise / CHANGES.deficit_std) ** 2 / 2
+            log_factor += np.log(CHANGES.deficit_std / CHANGES.step_std)
+            if log_factor > 0:
+                log_odds = min(self.log_odds[step] + log_factor, np.log(CHANGES.most_cell_odds))
+                self.log_odds[step], self.cells[step] = log_odds, cell
+                self.size_mean[step], self.size_std[step] = rise, CHANGES.cell_step_std
 
     def change_terms(self, accepted: Sequence[int]) -> tuple[Array, Array]:
         """The mean and covariance that these candidates add."""
@@ -201,7 +232,7 @@ class _Conditioned:
     def __init__(self, model: _Model, accepted: list[int]) -> None:
         change_mean, change_covariance = model.change_terms(accepted)
         self.biases = model.bias_covariance(accepted)
-        covariance = _LEVEL_STD**2 + model.fade + self.biases + model.noise + change_covariance
+        covariance = FADE.level_std**2 + model.fade + self.biases + model.noise + change_covariance
         self.precision = np.linalg.inv(covariance)
         innovation = model.y - model.centre - model.fade_mean - change_mean
         self.weights = np.einsum("pij,pj->pi", self.precision, innovation)
@@ -241,7 +272,7 @@ class _Conditioned:
 
     def _log_possible_rate(self, model: _Model) -> Array:
         means, variances = self._coefficient(model.age, _RATE_STDS**2)
-        margin = (_RATE_MEANS - _LEAST_RATE)[:, None]
+        margin = (_RATE_MEANS - FADE.least_rate)[:, None]
         posterior = _log_normal_cdf((margin + means) / np.sqrt(np.maximum(variances, 1e-12)))
         ratio: Array = posterior - _log_normal_cdf(margin / _RATE_STDS[:, None])
         return ratio
@@ -251,7 +282,7 @@ class _Conditioned:
         each = np.logaddexp.reduce(self.with_change, axis=0)
         steps, knees, outliers = each.reshape(3, -1)
         totals = np.logaddexp.reduce(steps), np.logaddexp.reduce(knees), outliers.max()
-        if max(totals) < np.logaddexp.reduce(self.log_evidence) + np.log(_ACCEPTED_ODDS):
+        if max(totals) < np.logaddexp.reduce(self.log_evidence) + np.log(CHANGES.accepted_odds):
             return None
         return int(np.where(kinds == np.argmax(totals), each, -np.inf).argmax())
 
@@ -261,14 +292,15 @@ class _Conditioned:
         kind, prior_variance = int(model.kinds[accepted]), model.size_std[accepted] ** 2
         size = model.size_mean[accepted] + prior_variance * regressor @ self.weights[pace]
         variance = prior_variance - prior_variance**2 * regressor @ self.precision[pace] @ regressor
+        cell = model.cells.get(accepted) if size * model.size_mean[accepted] > 0 else None
         size *= -1 if kind == STEP else 1
         std = float(np.sqrt(max(variance, 0)))
-        return Change(kind, int(model.entries[accepted]), float(size), std)
+        return Change(kind, int(model.entries[accepted]), float(size), std, cell)
 
     def level(self) -> tuple[float, float]:
         """Its mean over the centre and its standard deviation, over all hypotheses."""
         ones = np.ones(self.weights.shape[1])
-        means, variances = self._coefficient(ones, np.full(len(_PACES), _LEVEL_STD**2))
+        means, variances = self._coefficient(ones, np.full(len(_PACES), FADE.level_std**2))
         log_weights = np.hstack([self.log_evidence[:, None], self.with_change])
         weights = np.exp(log_weights - log_weights.max())
         level = float(np.average(means, weights=weights))
@@ -294,30 +326,34 @@ def track(
     model = _Model(entries, day, cycles, c_rate)
     accepted = [stated_step] if stated_step else []
     found = _Conditioned(model, accepted)
-    while len(accepted) < _MOST_CHANGES and (change := found.next_change(model.kinds)) is not None:
+    while len(accepted) < CHANGES.most and (change := found.next_change(model.kinds)) is not None:
         accepted.append(change)
         found = _Conditioned(model, accepted)
     changes = sorted((found.change(model, c) for c in accepted), key=lambda change: change.entry)
-    steps = [c.entry for c in changes if c.kind == STEP and abs(c.size) > LARGE_STEP]
+    steps = [c.entry for c in changes if c.kind == STEP and abs(c.size) > CHANGES.large_step]
     if renewed := max([stated_step, *steps]):
         model = _Model(entries, day, cycles, c_rate, renewed)
         found = _Conditioned(model, accepted)
     # The latest measurement may be an outlier or a step's first. Only the next can tell.
     settled = [change for change in accepted if change != len(model.kinds) - 1]
     level, level_std = (found if settled == accepted else _Conditioned(model, settled)).level()
-    level_std = max(level_std, _UNRESOLVED_BIAS * model.least_bias_std)
+    level_std = max(level_std, ERRORS.unresolved_bias * model.least_bias_std)
 
     pace = int(found.log_evidence.argmax())
     precision, weights = found.precision[pace], found.weights[pace]
     mean, covariance = model.change_terms([c for c in accepted if model.kinds[c] != OUTLIER])
     moved, moved_std = _posterior(model.fade[pace] + covariance, precision, weights)
-    faded = model.fade_mean[pace] + model.fade[pace] @ weights
+    knee_mean, knees = model.change_terms([c for c in accepted if model.kinds[c] == KNEE])
+    fade = model.fade[pace] + knees
     return Track(
         model.centre + level,
         level_std,
         model.fade_mean[pace] + mean + moved,
         moved_std,
         *_posterior(found.biases[pace], precision, weights),
-        float(faded[0] / max(model.years[0], 1 / DAYS_PER_YEAR)),
+        model.age,
+        model.fade_mean[pace] + knee_mean + fade @ weights,
+        fade - fade @ precision @ fade,
+        float(_RATE_MEANS[pace]),
         changes,
     )

@@ -2,12 +2,7 @@
 
 import numpy as np
 
-# ln(capacity / rating) of an ordinary pack: the mean and standard deviation.
-_NEW, _NEW_STD = 0.0, 0.05
-_LOSS_PER_SERVICE_YEAR, _MOST_LOSS, _LOSS_STD_FRACTION = 0.025, 0.2, 0.6
-_UNKNOWN_AGE, _UNKNOWN_AGE_STD = -0.08, 0.09
-# Some packs are mislabelled, damaged or worn out.
-_ODD_PROBABILITY, _ODD, _ODD_STD = 0.25, -0.2, 0.35
+from edge_rul.health.tracker.constants import RATING
 
 
 def with_rating(
@@ -19,14 +14,14 @@ def with_rating(
         service_years: The pack's age then, if it is known.
         extra_std: Of the change since then, which widens the prior.
     """
-    mean, prior_std = _UNKNOWN_AGE, _UNKNOWN_AGE_STD
+    mean, prior_std = RATING.unknown_age, RATING.unknown_age_std
     if service_years is not None:
-        loss = min(_LOSS_PER_SERVICE_YEAR * service_years, _MOST_LOSS)
-        mean, prior_std = _NEW - loss, float(np.hypot(_NEW_STD, _LOSS_STD_FRACTION * loss))
+        loss = min(RATING.loss_per_service_year * service_years, RATING.most_loss)
+        mean, prior_std = -loss, float(np.hypot(RATING.new_std, RATING.loss_std_fraction * loss))
     # A label must not outweigh the measurements, however rough they are.
-    variances = np.array([max(prior_std, std), _ODD_STD]) ** 2 + extra_std**2
-    innovations, totals = np.array([mean, _ODD]) - log_soh, variances + std**2
-    log_weights = np.log([1 - _ODD_PROBABILITY, _ODD_PROBABILITY])
+    variances = np.array([max(prior_std, std), RATING.odd_std]) ** 2 + extra_std**2
+    innovations, totals = np.array([mean, RATING.odd]) - log_soh, variances + std**2
+    log_weights = np.log([1 - RATING.odd_probability, RATING.odd_probability])
     log_weights -= (innovations**2 / totals + np.log(totals)) / 2
     weights = np.exp(log_weights - log_weights.max())
     gains = std**2 / totals

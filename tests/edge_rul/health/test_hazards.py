@@ -6,11 +6,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from edge_rul import PackOptions
+from edge_rul import Monitor, PackOptions
 from edge_rul.files.folders import read_data
 from edge_rul.files.options import ReadOptions
 from edge_rul.health.screening.sensors import Screening
+from edge_rul.monitor.feeds import LogFeed
 from edge_rul.samples import Samples
+from tests.edge_rul.health.packs import estimate
 
 BOTH = [("overheating", None), ("cell_failure", 3)]
 ONSET = 360  # the row of the fault, after an hour
@@ -128,6 +130,26 @@ def test_a_real_thermal_runaway(data):
         assert none == [] and all(86400 * e.began_days > seconds - 900 for e in events)
 
 
+def test_a_burnt_pack_is_retired_at_once_and_stays_so_until_it_is_replaced(data, tmp_path):
+    samples = real(data, "car_thermal_runaway")
+    first = np.flatnonzero(samples.temperature_c > 60)[0]
+    before, burning = samples[first - 3000 : first], samples[first - 3000 : first + 15]
+    after = replace(before, time_s=before.time_s + 40 * 86400)
+    told = {"rated_ah": 140, "chemistry": "nmc", "used": True}
+
+    def run(samples, **options):
+        feed, pack = LogFeed("car", samples), PackOptions(**told, **options)
+        with Monitor("starter", feed, tmp_path, pack=pack) as monitor:
+            return monitor.run()
+
+    assert estimate(before, **told).events == ()
+    for found in (estimate(burning, **told), run(burning), run(after[:1500])):
+        assert (found.verdict, found.action) == ("end_of_life", "retire")
+        assert (found.soh, found.capacity_ah, found.rul_days or 0) == (None, None, 0)
+    renewed = run(after[1500:], replaced=35)
+    assert renewed.action != "retire" and not any(event.is_problem for event in renewed.events)
+
+
 def test_a_real_short_is_named_with_both_causes_and_a_discharge_in_a_gap_is_not(data):
     shorted = real(data, "short_30ohm")
     _, (_, (event,)) = found = changes(shorted, rated_ah=2.9)
@@ -141,3 +163,4 @@ def test_a_voltage_that_is_logged_late_is_no_faulty_current(data):
     options = ReadOptions(current_sign="discharge")
     (rides,) = read_data([data / "loggers/rides_false_sensor_alarm"], options)
     assert len(changes(rides.data, rated_ah=20)) == 1
+    assert estimate(rides.data, 20, chemistry="nmc", series_cells=30).events == ()

@@ -9,7 +9,8 @@ from edge_rul.health.measurement import Measurement
 from edge_rul.health.records import Findings
 from edge_rul.health.tracker import model as tracker
 from edge_rul.health.tracker.assessment import assess
-from edge_rul.health.tracker.measurement_log import MOST_ENTRIES, MeasurementLog
+from edge_rul.health.tracker.constants import LOG
+from edge_rul.health.tracker.measurement_log import MeasurementLog
 from edge_rul.health.tracker.rating_prior import with_rating
 
 
@@ -78,6 +79,22 @@ def test_a_knee_is_named_and_followed():
     assert found.capacity_ah == pytest.approx(capacities_ah[-1], abs=2)
 
 
+@pytest.mark.parametrize(("factor", "kinds"), [(1.0, []), (1.5, []), (3.0, ["knee"])])
+def test_on_a_test_rig_a_knee_is_a_fade_that_has_doubled(factor, kinds):
+    losses_ah = np.r_[np.full(40, 0.35), np.full(20, 0.35 * factor)]
+    found = assessed(log_of(("full_cycle", 100 - np.cumsum(losses_ah), 0.003, 0.005), step_days=3))
+    assert [event.kind for event in found.events] == kinds
+    assert all(event.began_days == pytest.approx(120, abs=10) for event in found.events)
+
+
+def test_one_cells_step_shows_in_rough_fits_unless_the_packs_capacity_denies_it():
+    for shown, cells in ((0.1, [4]), (-0.2, [])):
+        log = log_of(("circuit_fit", FADE[:30] * np.r_[[1] * 25, [1 - shown] * 5], 0.03, 0.08))
+        for number, entry in enumerate(log.entries):
+            entry.weakest_cell, entry.weakest_deficit = 4, 0.02 + 0.12 * (number >= 25)
+        assert [event.cell for event in assessed(log).events if event.cell] == cells
+
+
 def test_a_string_that_comes_back_is_no_problem_and_no_new_pack():
     found = assessed(fits(FADE * np.r_[[1] * 40, [0.5] * 8, [1] * 12]))
     assert [event.is_problem for event in found.events] == [False, False]
@@ -114,7 +131,8 @@ def test_years_of_measurements_stay_in_bounded_memory_with_their_step():
     capacities_ah = np.r_[np.linspace(100, 95, 500), np.linspace(75, 70, 1000)]
     log = fits(capacities_ah, step_days=1)
     assert (
-        len(log) == 1500 == sum(e.count for e in log.entries) and len(log.entries) <= MOST_ENTRIES
+        len(log) == 1500 == sum(e.count for e in log.entries)
+        and len(log.entries) <= LOG.most_entries
     )
     found = tracker.track(log.entries, 1500, 0)
     (step,) = (change for change in found.changes if change.kind == tracker.STEP)
