@@ -2,16 +2,15 @@
 
 import csv
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from pathlib import Path
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from benchmarks.common import DATA, at_least, at_most, finish, table
-from edge_rul import Estimate, PackOptions, load, read_cells
+from edge_rul import Estimate, PackEstimator, PackOptions, ReadOptions, load
+from edge_rul.files.folders import read_data
 from edge_rul.forecast.forecaster import LifeEstimator
-from edge_rul.forecast.ledger import Ledger
-from edge_rul.health.cells import follow
-from edge_rul.health.knowledge import CellKnowledge
 from edge_rul.health.limits import usual_limits, with_given
 from edge_rul.health.measurements.ocv_family import families_of
 from edge_rul.samples import Samples
@@ -20,7 +19,7 @@ LOGS = DATA / "logs"
 EOL, SIGMAS, _GAP_S = 0.8, 2.5, 900.0
 # Of the 28 firm logs, with their limits and without: how many get a number, and their mean miss.
 _FLOORS = {True: (25, 3.7), False: (21, 4.3)}
-_STARTER = load("starter")
+STARTER = cast(LifeEstimator, load("starter"))
 
 
 class Result(NamedTuple):
@@ -42,24 +41,25 @@ def mean(values: Sequence[float]) -> float:
 
 
 def estimates(
-    samples: Samples, pack: PackOptions, every_days: float
+    samples: Samples, pack: PackOptions, every_days: float, model: LifeEstimator = STARTER
 ) -> Iterator[tuple[float, Estimate]]:
     """The day and what a device would have said then, now and then and at the end."""
-    records = follow("pack", samples, pack, CellKnowledge(records_curves=False)).records
-    due = every_days
-    assert isinstance(_STARTER, LifeEstimator)
-    ledger = Ledger("pack", _STARTER, pack)
-    for record in records:
-        ledger.add(record)
-        day = (record.elapsed_s or 0) / 86400
-        # A record with no cycle in it may be a sensor's fault, which is said at once.
-        if day >= due or record is records[-1] or (record.discharge_ah is None and due < np.inf):
-            due = day + every_days
-            yield day, ledger.estimate()
+    estimator, days = PackEstimator(model, pack), (samples.time_s - samples.time_s[0]) / 86400
+    periods = np.maximum.accumulate(days) // every_days
+    stops = (np.flatnonzero(np.diff(periods)) + 1).tolist()
+    for start, stop in zip([0, *stops], [*stops, len(samples)], strict=True):
+        estimator.feed(samples[start:stop])
+        yield days[stop - 1], estimator.estimate if stop < len(samples) else estimator.finish()
 
 
-def last_estimate(samples: Samples, pack: PackOptions) -> Estimate:
-    return list(estimates(samples, pack, np.inf))[-1][1]
+def last_estimate(samples: Samples, pack: PackOptions, model: LifeEstimator = STARTER) -> Estimate:
+    return next(estimates(samples, pack, np.inf, model))[1]
+
+
+def read_samples(path: Path) -> Samples:
+    (found,) = read_data([path], ReadOptions())
+    assert isinstance(found.data, Samples)
+    return found.data
 
 
 def _charge_over_soc_ah(samples: Samples, pack: PackOptions) -> float:
@@ -144,7 +144,7 @@ def _fade(row: dict[str, str], samples: Samples) -> None:
 def measure() -> None:
     with (LOGS / "truth.csv").open(encoding="utf-8") as file:
         rows = list(csv.DictReader(file))
-    logs = [read_cells(LOGS / row["file"])[0].require_samples("this") for row in rows]
+    logs = [read_samples(LOGS / row["file"]) for row in rows]
     header = ["logs", "answered", "miss, %", "stated", "rating", "charge/SOC", "outside 2.5×"]
     for label, with_limits in (("with the limits", True), ("without the limits", False)):
         results = [_result(*pair, with_limits) for pair in zip(rows, logs, strict=True)]

@@ -18,7 +18,9 @@ TIME, VOLTAGE, CURRENT, LOW, HIGH, SOC, LABEL, CHARGED, DISCHARGED, GAP = range(
 
 _UNKNOWN_AT_FIRST = (
     "time_s voltage_v current_a label top_soc start_soc valley_soc high_v low_v taper_a "
-    "unloaded_low_v"
+    "unloaded_low_v tail_v "
+    # The first sample of the charge, and the first since the log began or lost its count.
+    "start_v start_a charge_high_v resumed_v resumed_a resumed_ah"
 ).split()
 _ZERO_AT_FIRST = (
     "max_gap_s offset_a usual_step_s elapsed_s phase net_ah raw_ah peak_a largest_swing_ah "
@@ -35,6 +37,7 @@ JUMP = 0.3  # of the peak current: a new step, rather than a slope
 _POLLING_JITTER = 0.25  # two intervals within this fraction of each other are one even beat
 LONGEST_PAUSE_S = 365 * 86400.0  # anything longer is a clock that was set
 _LOAD_STEP, _LOAD_STEP_S = 0.2, 310.0  # of the peak current: a step that shows the resistance
+TAIL = 0.03  # `tail_v` follows the lowest voltage, behind by this fraction of the discharge
 _RECHARGED = 1.03  # a voltage that rose by this factor in a gap shows a charge that was not logged
 
 
@@ -179,8 +182,14 @@ def advance(state: Array, block: Array, start: int, steps: Array) -> tuple[int, 
             s.high_v = block[HIGH, k]
         if not s.low_v <= block[LOW, k]:
             s.low_v, s.low_at_ah = block[LOW, k], s.net_ah
+        if out_ah > 0 and s.phase == DISCHARGING and s.top_ah > s.net_ah:
+            followed = -np.expm1(-out_ah / (TAIL * (s.top_ah - s.net_ah)))
+            s.tail_v += followed * (s.low_v - s.tail_v)
+            s.tail_v = s.tail_v if s.tail_v >= s.low_v else s.low_v
         if gap:
             s.has_gap = 1
+        if lost or first:
+            s.resumed_v, s.resumed_a, s.resumed_ah = block[HIGH, k], current_a, s.net_ah
         if lost and not first:
             s.gap_since_top = 1
             if s.phase == CHARGING:
@@ -198,7 +207,10 @@ def advance(state: Array, block: Array, start: int, steps: Array) -> tuple[int, 
             s.valley_raw_ah, s.valley_elapsed_s = s.raw_ah, s.elapsed_s
         if s.phase != CHARGING and (s.net_ah <= s.valley_ah or lost):
             s.start_ah, s.start_soc = s.net_ah, soc
+            s.start_v, s.start_a, s.charge_high_v = block[LOW, k], current_a, np.nan
             began = k
+        elif not s.charge_high_v >= block[HIGH, k]:
+            s.charge_high_v = block[HIGH, k]
 
         hysteresis_ah = max(0.03 * s.largest_swing_ah, s.peak_a * 120 / 3600)
         if s.largest_swing_ah > 0:
@@ -209,7 +221,7 @@ def advance(state: Array, block: Array, start: int, steps: Array) -> tuple[int, 
             s.phase = DISCHARGING
             s.valley_ah, s.valley_soc, s.valley_charged_ah = s.net_ah, soc, s.charged_ah
             s.valley_raw_ah, s.valley_elapsed_s = s.raw_ah, s.elapsed_s
-            s.low_v, s.low_at_ah = block[LOW, k], s.net_ah
+            s.low_v, s.low_at_ah, s.tail_v = block[LOW, k], s.net_ah, block[LOW, k]
             s.unloaded_low_v, s.has_discharge = block[LOW, k] - s.step_ohm * current_a, 1
             return k + 1, CHARGE_ENDED, began
         if s.phase == DISCHARGING and s.top_ah - s.net_ah > hysteresis_ah:

@@ -1,8 +1,11 @@
-"""Whether a discharge began full and ended empty, judged by the voltage without its load."""
+"""Whether a charge or a discharge ran between full and empty, and how much it may have missed."""
 
+import math
 from typing import NamedTuple
 
-from edge_rul.cycles.counting import Counters
+import numpy as np
+
+from edge_rul.cycles.counting import TAIL, Counters
 
 FULL_SWING = 0.8  # every lithium chemistry ends a full discharge under this fraction of its top
 _UNLOADED_SWING = 0.84
@@ -16,6 +19,16 @@ _EMPTY_V, _LFP_EMPTY_V, _EMPTY_MARGIN_V = (3.12, 3.25), (2.92, 3.02), (0.02, 0.0
 _TAPERED_C, _FLOATING_C = 0.15, 0.03
 # The overpotential near full over the jump at a step, by `health.circuit.priors`: 1.55 · 1.7.
 _SETTLED_PER_STEP = 2.6
+MOST_UNSEEN = 0.1  # of the capacity: a count that may have missed more is a partial one
+_MOST_LEFT = 0.06
+_LEFT_PER_STRAIGHT_LINE = 0.35  # the curve steepens, so less is left than its last slope says
+_USUAL_V_PER_C, _WORST_V_PER_C = 0.08, 0.4  # a cell's drop under load; the second by a poor contact
+_TOP_V_PER_SOC, _RELAXED_V = 1.0, 0.03  # near full; and what a full cell loses as it rests
+_MOST_OF_RATING = 1.05
+# Rest voltages near empty, and the SOC that a usual cell has there.
+_NEAR_EMPTY = (2.5, 3.0, 3.25), (0.0, 0.012, 0.04)
+_LFP_NEAR_EMPTY = (2.5, 2.8, 3.02), (0.0, 0.005, 0.02)
+_CLOSED_PACK_CELLS = 33
 
 
 class CellLimits(NamedTuple):
@@ -25,10 +38,13 @@ class CellLimits(NamedTuple):
     full_v: float | None = None
     empty_v: float | None = None
     c_rate: float | None = None
+    rated_ah: float | None = None
 
 
-def _is_full(s: Counters, cells: int, swing_ah: float, is_lfp: bool, full_v: float | None) -> bool:
-    top_v, has_tapered = s.high_v / cells, not s.taper_a > _TAPERED_C * swing_ah
+def _is_full(
+    s: Counters, cells: int, swing_ah: float, is_lfp: bool, full_v: float | None, top_v: float
+) -> bool:
+    has_tapered = not s.taper_a > _TAPERED_C * swing_ah
     if 0 < s.top_soc < 0.6:
         return False
     load_v = s.step_ohm * s.taper_a / cells if s.taper_a > 0 else 0.0
@@ -62,4 +78,69 @@ def judge_ends(s: Counters, cells: int, swing_ah: float, limits: CellLimits) -> 
         loaded_v = max(loaded_v, limits.empty_v + _EMPTY_MARGIN_V[0])
         unloaded_v = max(unloaded_v, limits.empty_v + rated_drop_v + _EMPTY_MARGIN_V[1])
     empty = ends_low and s.low_v / cells <= loaded_v and s.unloaded_low_v / cells <= unloaded_v
-    return _is_full(s, cells, swing_ah, is_lfp, limits.full_v), empty and not s.valley_soc > 0.45
+    empty = empty and left_over(s, cells, limits) <= _MOST_LEFT and not s.valley_soc > 0.45
+    return _is_full(s, cells, swing_ah, is_lfp, limits.full_v, top_v), empty
+
+
+def left_over(s: Counters, cells: int, limits: CellLimits) -> float:
+    """What a discharge left above the given `empty_v`, as a fraction of it, by its last slope.
+
+    The slope needs no resistance, so a worn cell that sags under load does not pass for empty.
+    """
+    above_v = s.low_v / cells - (limits.empty_v or math.inf) - _EMPTY_MARGIN_V[0]
+    if s.label_seen or not 0 < above_v < _HIGHEST_V or math.isnan(s.tail_v):
+        return 0.0
+    fall_v = max((s.tail_v - s.low_v) / cells, 1e-6)
+    return float(_LEFT_PER_STRAIGHT_LINE * TAIL * above_v / fall_v)
+
+
+def _is_lfp(top_v: float, limits: CellLimits) -> bool | None:
+    """None where one voltage cannot tell: a full LFP cell reads as a half-full one of NMC does."""
+    if limits.chemistry == "lto" or not _LFP_EMPTY_V[0] < top_v < _HIGHEST_V:
+        return None
+    if limits.chemistry:
+        return limits.chemistry == "lfp"
+    if limits.full_v:
+        return limits.full_v < _LFP_HIGHEST_V
+    return False if top_v > _LFP_HIGHEST_V else None
+
+
+def unseen_at_top(s: Counters, cells: int, swing_ah: float, limits: CellLimits) -> float:
+    """For a discharge whose charge was not logged: the most that it began short of full.
+
+    Its first voltage bounds that. So does the rating, which no cell exceeds by much.
+    """
+    first_v, c_rate = s.resumed_v / cells, max(-s.resumed_a, 0) / swing_ah
+    is_lfp = _is_lfp(first_v, limits)
+    if is_lfp is None or (s.label_seen and not (limits.chemistry or limits.full_v)):
+        return math.inf
+    full_v = _LFP_FLOAT_V if is_lfp else (limits.full_v or _FULL_V) - _RELAXED_V
+    if first_v + _WORST_V_PER_C * c_rate < full_v - _FULL_MARGIN_V:
+        return math.inf
+    short_v = max(full_v - first_v - (s.step_ohm * swing_ah / cells or _USUAL_V_PER_C) * c_rate, 0)
+    by_voltage = math.inf if is_lfp and short_v else 2 * short_v / _TOP_V_PER_SOC
+    by_rating = _MOST_OF_RATING * (limits.rated_ah or math.inf) / swing_ah - 1
+    return float(min(by_voltage, by_rating if by_rating >= 0 else math.inf))
+
+
+def missed_by_charge(s: Counters, cells: int, limits: CellLimits) -> float | None:
+    """The fraction that a charge from empty to full left out. None if it was partial."""
+    charge_ah, top_v = s.top_ah - s.start_ah, s.charge_high_v / cells
+    is_lfp = _is_lfp(top_v, limits)
+    if is_lfp is None or s.label_seen or not charge_ah > 0 or s.start_soc > 0.45:
+        return None
+    # The jump of a step is less than the settled drop, so neither can fake an empty cell.
+    v_per_c = _USUAL_V_PER_C if s.start_a > 0 else _WORST_V_PER_C
+    rest_v = s.start_v / cells - v_per_c * s.start_a / charge_ah
+    volts, socs = _LFP_NEAR_EMPTY if is_lfp else _NEAR_EMPTY
+    if not rest_v <= max(volts[-1], (limits.empty_v or 0) + _EMPTY_MARGIN_V[1]):
+        return None
+    # A vehicle's own charger says what full is, whatever its last current.
+    is_closed = cells >= _CLOSED_PACK_CELLS and top_v >= (limits.full_v or math.inf) - _RELAXED_V
+    has_tapered = is_lfp or s.taper_a <= _TAPERED_C * charge_ah
+    if not (
+        is_closed or (has_tapered and _is_full(s, cells, charge_ah, is_lfp, limits.full_v, top_v))
+    ):
+        return None
+    empty_v = (limits.empty_v or rest_v) + _USUAL_V_PER_C * (limits.c_rate or 0)
+    return max(float(np.interp(rest_v, volts, socs) - np.interp(empty_v, volts, socs)), 0.0)

@@ -1,5 +1,6 @@
 """The one cycle tracker, for files and live readings alike."""
 
+import math
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,11 +11,21 @@ import numpy as np
 from calibrate import OffsetEstimator
 from edge_rul.arrays import Array
 from edge_rul.cycles import counting
-from edge_rul.cycles.ends import FULL_SWING, CellLimits, judge_ends
+from edge_rul.cycles.ends import (
+    FULL_SWING,
+    MOST_UNSEEN,
+    CellLimits,
+    judge_ends,
+    left_over,
+    missed_by_charge,
+    unseen_at_top,
+)
 from edge_rul.samples import Samples
 
 _BLOCK_SAMPLES = 16384
 _RECENT_CYCLES = 20
+_STEADY_PEAK = 2.0  # over the mean current
+_AT_TOP = 0.01  # of the discharge
 _SURELY_EMPTY = 0.66  # voltage plunges down here, so where the last sample falls is chance
 
 
@@ -39,10 +50,17 @@ class Wait:
 
 @dataclass(frozen=True)
 class Charge:
-    """An unbroken charge, and the SOC that the BMS says it gained (NaN if it does not say)."""
+    """An unbroken charge, and the SOC that the BMS says it gained (NaN if it does not say).
+
+    Attributes:
+        missed: If it ran from empty to full, the fraction that it left out at the ends.
+        span_v: Its first voltage, and its highest.
+    """
 
     charge_ah: float
     soc_gain: float
+    missed: float | None = None
+    span_v: tuple[float, float] = (math.nan, math.nan)
 
 
 @dataclass(frozen=True)
@@ -53,6 +71,8 @@ class Cycle:
         swing_ah: The net charge from top to bottom.
         top_v, low_v, unloaded_low_v: Of the fullest and the emptiest cell.
         discharge_s: The time under load.
+        left_over: The fraction that it left above the lower limit that was given.
+        unseen: The most that it may have begun short of full, if no charge led up to it.
     """
 
     cycle: int
@@ -68,6 +88,8 @@ class Cycle:
     low_v: float
     unloaded_low_v: float
     discharge_s: float
+    left_over: float = 0.0
+    unseen: float = 0.0
 
     @property
     def mean_current_a(self) -> float:
@@ -81,6 +103,8 @@ class Verdict(NamedTuple):
     swing_ah: float
     flaw: str | None = None
     discharge_ah: float = 0.0
+    left_over: float = 0.0
+    unseen: float = 0.0
 
 
 class CycleTracker:
@@ -109,6 +133,7 @@ class CycleTracker:
         self._offset = OffsetEstimator()
         self._recent: deque[list[float]] = deque(maxlen=_RECENT_CYCLES)
         self._last_empty: list[float] | None = None
+        self._was_empty = False
         self._cycle: int | None = None
         self._label_shift = self._samples_seen = 0
         # The verdict on a discharge that came before its cycle's charge.
@@ -130,6 +155,7 @@ class CycleTracker:
     def lose_count(self) -> None:
         """Charge has moved unseen, so the discharge under way measures nothing."""
         self._state.gap_since_top = self._state.has_gap = 1
+        self._state.start_v = self._state.resumed_ah = np.nan
 
     def feed(self, samples: Samples) -> Iterator[SampleRun | Charge | Cycle | Wait]:
         """Yields what happens, in order. How the samples are chunked changes nothing."""
@@ -192,8 +218,11 @@ class CycleTracker:
 
     def _end_charge(self) -> Iterator[Charge]:
         s = self._state
-        yield Charge(s.top_ah - s.start_ah, s.top_soc - s.start_soc)
+        charge_ah, missed = s.top_ah - s.start_ah, missed_by_charge(s, self._cells, self._limits)
+        span_v = s.start_v / self._cells, s.charge_high_v / self._cells
+        yield Charge(charge_ah, s.top_soc - s.start_soc, missed, span_v)
         s.start_ah, s.start_soc = s.net_ah, s.valley_soc
+        s.start_v, s.start_a, s.charge_high_v = s.voltage_v, s.current_a, np.nan
 
     def _turn(self) -> Iterator[Cycle]:
         s = self._state
@@ -209,7 +238,7 @@ class CycleTracker:
     def _split_early(self) -> Iterator[Cycle]:
         """A second discharge has begun under one cycle number, so the first is a cycle apart."""
         assert self._early is not None
-        s, (complete, swing_ah, _, first_ah) = self._state, self._early
+        s, (complete, swing_ah, _, first_ah, *_) = self._state, self._early
         high_v, low_v, second_ah = s.high_v, s.low_v, s.discharged_ah - first_ah
         # The charge between them goes with the first, unless that only emptied a new cell.
         with_first = complete or swing_ah > 0.8 * s.charged_ah
@@ -226,6 +255,8 @@ class CycleTracker:
         if swing_ah > 0:
             full, empty = judge_ends(s, self._cells, swing_ah, self._limits)
         is_first = not (self._recent or s.has_charge)
+        unseen = self._unseen(swing_ah, full) if is_first or s.gap_since_top else 0.0
+        is_unbroken = unseen <= MOST_UNSEEN
         if self._recent:
             high_v, low_v, taper_a = np.sort(self._recent, axis=0).T  # NaN sorts last
             quarter = len(self._recent) // 4
@@ -237,15 +268,30 @@ class CycleTracker:
             # A new cell's first voltage says nothing of where its charges will end.
             self._recent.append([0.0 if is_first else s.high_v, s.low_v, s.taper_a])
         self._balance(empty)
+        self._was_empty = bool(empty)
         s.largest_swing_ah = max(0.99 * s.largest_swing_ah, swing_ah)
         flaws = {
-            "the log has a gap": s.gap_since_top and s.has_charge,
+            "the log has a gap": not is_unbroken and s.has_charge,
             "the discharge did not end empty": not empty,
-            "no charge came before the discharge": is_first or s.gap_since_top,
-            "the discharge did not begin full": not full,
+            "no charge came before the discharge": not is_unbroken,
+            "the discharge did not begin full": not (full or is_first or s.gap_since_top),
         }
         flaw = next((words for words, holds in flaws.items() if holds), None)
-        return Verdict(flaw is None, swing_ah, flaw, s.discharged_ah)
+        left = left_over(s, self._cells, self._limits) if empty else 0.0
+        return Verdict(flaw is None, swing_ah, flaw, s.discharged_ah, left, min(unseen, 1.0))
+
+    def _unseen(self, swing_ah: float, was_charged_full: bool) -> float:
+        """The most that a discharge began short of full, if the log starts or breaks at its top."""
+        s = self._state
+        if not abs(s.top_ah - s.resumed_ah) < _AT_TOP * swing_ah or 0 < s.top_soc < 0.6:
+            return math.inf
+        # A drive ends at a peak of its load, so both ends would be guesses. The fit reads those.
+        is_steady = s.peak_a * s.discharge_s / 3600 < _STEADY_PEAK * swing_ah
+        unseen = unseen_at_top(s, self._cells, swing_ah, self._limits) if is_steady else math.inf
+        if s.has_charge and was_charged_full and self._was_empty:
+            # Logs often leave out the rests. Then as much comes out as went in from empty.
+            unseen = min(unseen, 2 * abs(s.valley_charged_ah / swing_ah - 1))
+        return unseen
 
     def _balance(self, empty: bool) -> None:
         """From empty to empty, whatever charge the sensor has counted is its own error."""
@@ -261,7 +307,7 @@ class CycleTracker:
 
     def _close(self, charge_ah: float) -> Cycle:
         s = self._state
-        complete, swing_ah, flaw, _ = self._early or self._judge()
+        complete, swing_ah, flaw, _, left, unseen = self._early or self._judge()
         number = 1 if self._cycle is None else self._cycle + 1
         if s.label_seen:
             number = max(int(s.label) + self._label_shift, 0 if self._cycle is None else number)
@@ -280,6 +326,8 @@ class CycleTracker:
             s.low_v / self._cells,
             s.unloaded_low_v / self._cells,
             s.discharge_s,
+            left,
+            unseen,
         )
         s.reported_s = s.elapsed_s
         self._cycle, self._early = number, None
@@ -287,7 +335,7 @@ class CycleTracker:
         s.valley_charged_ah = s.discharged_ah = s.has_charge = s.has_discharge = 0
         if s.phase != counting.CHARGING:
             s.high_v = np.nan
-        s.low_v, s.unloaded_low_v, s.discharge_s = np.nan, np.nan, 0
+        s.low_v, s.unloaded_low_v, s.tail_v, s.discharge_s = np.nan, np.nan, np.nan, 0
         s.peak_a *= 0.9
         return cycle
 
@@ -297,6 +345,7 @@ class CycleTracker:
             "offset": self._offset.snapshot(),
             "recent": list(self._recent),
             "last_empty": self._last_empty,
+            "was_empty": self._was_empty,
             "cycle": self._cycle,
             "label_shift": self._label_shift,
             "early": self._early,
@@ -310,6 +359,7 @@ class CycleTracker:
         self._offset = OffsetEstimator(snapshot["offset"])
         self._recent = deque(snapshot["recent"], maxlen=_RECENT_CYCLES)
         self._last_empty = snapshot["last_empty"]
+        self._was_empty = snapshot.get("was_empty", False)
         self._cycle = snapshot["cycle"]
         self._label_shift = snapshot["label_shift"]
         self._early = snapshot["early"] and Verdict(*snapshot["early"])

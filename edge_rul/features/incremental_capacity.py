@@ -23,7 +23,7 @@ VOLTAGE_V = EDGES_V[:-1] + BIN_V / 2
 _NOISE_V = 0.005
 _FALLEN_V = 0.02
 # Rows of the state, each with one value per cell.
-_LAST, _HIGHEST, _FIRST, _HELD, _STEADY_A, _TAPER_FROM = range(6)
+_LAST, _HIGHEST, _FIRST, _HELD, _STEADY_A, _TAPER_FROM, _AMPERE_AH = range(7)
 
 
 @kernel()
@@ -56,6 +56,7 @@ def _accumulate(
                 s[_HELD] += charge_ah
                 continue
             voltage_v = max(voltage_v, s[_HIGHEST] - _NOISE_V)
+            s[_AMPERE_AH] += now_a * charge_ah
             low = (min(s[_LAST], voltage_v) - LOWEST_V) * (1 / BIN_V)
             high = (max(s[_LAST], voltage_v) - LOWEST_V) * (1 / BIN_V)
             s[_LAST] = voltage_v
@@ -89,7 +90,7 @@ class IncrementalCapacity:
 
     def __init__(self, cells: int = 1) -> None:
         self.bins_ah = np.zeros((cells, BINS))
-        self._state = np.zeros((cells, _TAPER_FROM + 1))
+        self._state = np.zeros((cells, _AMPERE_AH + 1))
         self.reset()
 
     def reset(self) -> None:
@@ -127,8 +128,9 @@ class IncrementalCapacity:
 
     @property
     def steady_current_a(self) -> Array:
-        """Per cell, the current at which the curve was last extended."""
-        return self._state[:, _STEADY_A]
+        """Per cell, the curve's mean current by charge, which one pulse does not move."""
+        mean_a: Array = self._state[:, _AMPERE_AH] / np.maximum(self.bins_ah.sum(axis=1), 1e-30)
+        return mean_a
 
     @property
     def span_v(self) -> tuple[Array, Array]:
@@ -181,7 +183,9 @@ class IncrementalCapacity:
         bins_ah = unpack(snapshot["bins_ah"]).reshape(-1, BINS)
         curves = cls(len(bins_ah))
         curves.bins_ah[:] = bins_ah
-        curves._state[:] = unpack(snapshot["state"]).reshape(len(bins_ah), -1)
+        state = unpack(snapshot["state"]).reshape(len(bins_ah), -1)
+        curves._state[:, _AMPERE_AH] = state[:, _STEADY_A] * bins_ah.sum(axis=1)  # up to version 3
+        curves._state[:, : state.shape[1]] = state
         curves.in_use = True
         return curves
 

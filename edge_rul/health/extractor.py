@@ -73,7 +73,11 @@ class FeatureExtractor:
         self._options = options = options or PackOptions()
         self._knowledge = knowledge = knowledge or CellKnowledge()
         limits = CellLimits(
-            chemistry_of(options.chemistry), options.full_v, options.empty_v, options.rated_c_rate
+            chemistry_of(options.chemistry),
+            options.full_v,
+            options.empty_v,
+            options.rated_c_rate,
+            options.rated_ah or knowledge.rated_ah,
         )
         cells, gain = options.series_cells, options.current_gain
         self.tracker = CycleTracker(options.max_gap_s, gain, cells, limits)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from edge_rul.files.ocv_table import read_ocv
 from edge_rul.health.measurements.ocv import OcvCurve, own_curve
 from edge_rul.health.measurements.partial_charge import PartialChargeModel
+from edge_rul.health.measurements.profile import Profile
 from edge_rul.health.records import PackOptions
 
 
@@ -22,6 +23,7 @@ class CellKnowledge:
     fits_voltage: bool = True
     records_curves: bool = True
     keeps_lifetime: bool = True
+    profile: Profile | None = None
 
     def curve_for(self, options: PackOptions) -> OcvCurve | None:
         return own_curve(*read_ocv(options.ocv)) if options.ocv else self.curve

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from edge_rul.errors import EdgeRulError
+from edge_rul.errors import FieldError
 
-GIVEN, PACK, CHEMISTRY, CURVE = "given", "pack", "chemistry", "curve"
+GIVEN, PACK, CHEMISTRY, CURVE, PROFILE = "given", "pack", "chemistry", "curve", "profile"
 LAYERED = "layered"  # NMC, NCA, LCO and LMO together, where the chemistry is not known
 HIGHEST_CELL_V = 5.0  # more than this is the voltage of several cells
 
@@ -14,8 +14,8 @@ class Limits(NamedTuple):
 
     Attributes:
         c_rate: The discharge rate at which `empty_v` is reached; 0 for a rest voltage.
-        source: They were `given`, the `pack` keeps to them, or they are the `chemistry`'s or the
-            ends of the OCV `curve` that was given.
+        source: They were `given`, the `pack` keeps to them, or they are the `chemistry`'s, the
+            ends of the OCV `curve` that was given, or those of the model's `profile`.
     """
 
     full_v: float
@@ -46,6 +46,11 @@ _POSSIBLE_ANY_V = (2.3, 4.5), (1.2, 3.75)
 _LEAST_WINDOW_V, _MOST_C_RATE = 0.2, 20.0
 
 
+def group_of(chemistry: str) -> str:
+    """Those that their voltages can tell apart."""
+    return chemistry if chemistry in ("lfp", "lto") else LAYERED
+
+
 def possible_v(chemistry: str | None) -> tuple[tuple[float, float], tuple[float, float]]:
     """The ranges of a full and of an empty cell's voltage."""
     return _POSSIBLE_V.get(chemistry, _POSSIBLE_LAYERED_V) if chemistry else _POSSIBLE_ANY_V
@@ -59,16 +64,16 @@ def check_limits(
         ("full", "empty"), (full_v, empty_v), possible_v(chemistry), strict=True
     ):
         if volts is not None and not low_v <= volts <= high_v:
-            raise EdgeRulError(
-                f"--{name}-v {volts:g} does not fit {cell}, which is {name} at {low_v:g} to "
-                f"{high_v:g} V. Give one cell's voltage, not the pack's, and check --chemistry."
+            raise FieldError(
+                f"`{name}_v` {volts:g} does not fit {cell}, which is {name} at {low_v:g} to "
+                f"{high_v:g} V. Give one cell's voltage, not the pack's, and check `chemistry`."
             )
     if full_v and empty_v and full_v - empty_v < _LEAST_WINDOW_V:
-        raise EdgeRulError(
-            f"--full-v {full_v:g} must be at least {_LEAST_WINDOW_V} V over --empty-v {empty_v:g}."
+        raise FieldError(
+            f"`full_v` {full_v:g} must be at least {_LEAST_WINDOW_V} V over `empty_v` {empty_v:g}."
         )
     if c_rate is not None and not 0 <= c_rate <= _MOST_C_RATE:
-        raise EdgeRulError(f"--rated-c-rate is {c_rate:g}. Give 0 to {_MOST_C_RATE:g}.")
+        raise FieldError(f"`rated_c_rate` is {c_rate:g}. Give 0 to {_MOST_C_RATE:g}.")
 
 
 def usual_limits(chemistry: str, series_cells: int, highest_seen_v: float) -> Limits:

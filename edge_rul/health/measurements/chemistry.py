@@ -6,6 +6,7 @@ import numpy as np
 
 from edge_rul.arrays import Array
 from edge_rul.health.limits import HIGHEST_CELL_V, LAYERED
+from edge_rul.health.measurements.window import moved_by_point_ah
 
 # Where the middle of a cell's charge can lie, without its load; and its top, for most of it.
 _MIDDLE_V = {"lfp": (3.14, 3.44), "lto": (2.0, 2.65), LAYERED: (3.46, 4.35)}
@@ -13,6 +14,15 @@ _HIGHEST_V = {"lfp": 3.72, "lto": 2.95, LAYERED: 4.46}
 _WIDE_SWING = 0.35  # of the capacity: so much cannot all lie at the low end
 _DROP_ERROR = 3.0  # a lasting load drops the voltage several times as far as a step of it
 _NEARLY_EMPTY_V = 0.3  # how far under the middle a narrow swing may lie
+
+
+def chemistry_at(middle_v: float) -> str | None:
+    """The chemistry whose charge has its middle nearest to this voltage."""
+    apart_v = {
+        name: max(low - middle_v, middle_v - high) for name, (low, high) in _MIDDLE_V.items()
+    }
+    nearest = min(apart_v, key=apart_v.__getitem__)
+    return nearest if apart_v[nearest] < _NEARLY_EMPTY_V else None
 
 
 class Voltages(NamedTuple):
@@ -32,7 +42,7 @@ class Voltages(NamedTuple):
     def of(cls, cell_v: Array, drop_v: Array, charge_ah: Array, nominal_ah: float) -> "Voltages":
         unloaded_v = cell_v - drop_v
         order = np.argsort(unloaded_v)
-        moved_ah = np.cumsum(np.abs(np.gradient(charge_ah))[order])
+        moved_ah = np.cumsum(moved_by_point_ah(charge_ah, nominal_ah)[order])
         places = np.searchsorted(moved_ah, np.array([0.5, 0.95]) * moved_ah[-1])
         median_v = float(unloaded_v[order][places[0]])
         high_v = float(np.minimum(cell_v, unloaded_v)[order][places[1] :].min())

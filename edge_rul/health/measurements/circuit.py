@@ -18,6 +18,7 @@ import numpy as np
 
 from edge_rul.arrays import Array
 from edge_rul.health.measurements import window
+from edge_rul.health.measurements.constants import PROFILE
 from edge_rul.jit import kernel
 
 # Each parameter is a function of a standard normal variable u. The first ten are
@@ -57,6 +58,16 @@ def priors(step_v_per_c_rate: float | None, is_lfp: bool) -> Array:
     table[E] = window.RESISTANCE_PER_C, 0.01  # per °C: 15 to 30 kJ/mol
     table[ED] = 0.04, 0.012  # diffusion in solids: 20 to 45 kJ/mol
     table[S] = 0.0, 0.0002  # V per °C: the entropic coefficient
+    return np.ascontiguousarray(table.T)
+
+
+def stage_priors(resistance_v: float) -> Array:
+    """As `priors`, where a profile's own curves already hold what the last ten describe."""
+    table = priors(resistance_v, False).T
+    table[[R0, RK, R1, R2], 0] = resistance_v * np.array(PROFILE.load_weights)
+    table[[R0, RK, R1, R2], 1] = PROFILE.load_stds
+    table[[D1, D2], 0], table[M] = PROFILE.lag_soc, (PROFILE.hysteresis_v, 1.0)
+    table[[G0, G1, H], 0] = table[G2, 1] = PROFILE.end_rise
     return np.ascontiguousarray(table.T)
 
 
@@ -188,7 +199,8 @@ def residuals(
 
     Args:
         normals: The circuit's standard normal variables, followed by θ.
-        jacobian: Points × `normals`, to write the distances' derivatives to.
+        jacobian: Points × `normals`, to write the distances' derivatives to. A further column
+            gets those by the voltage.
     """
     p, p_by_normal = parameter_values(prior, normals)
     node_soc, node_v, soc_by_theta = ocv_nodes(family, normals[PARAMETERS:])
@@ -202,7 +214,7 @@ def residuals(
             node_soc, node_v, soc[i] + lag, voltage_v[i] - overpotential_v, soc_std, std_v[i]
         )
         distance_by_soc[i], overpotentials_v[i] = by_soc - by_volts * volts_by_soc, overpotential_v
-        lags[i] = lag
+        lags[i], jacobian[i, len(normals) :] = lag, by_volts
         for k in range(PARAMETERS):
             jacobian[i, k] = (by_soc * lag_by_p[k] - by_volts * volts_by_p[k]) * p_by_normal[k]
         for k in range(len(normals) - PARAMETERS):

@@ -31,6 +31,7 @@ _NOISE_PER_BIAS = 0.12  # the loadings are linearised, so part of each bias is n
 _LOAD_CORRECTION_STD = 0.5  # of what the rated load leaves in the cell
 _ONE_WAY_STD = 0.04  # at 1C, where no current the other way tells the load from the OCV
 _ONE_WAY_FRACTION = 0.8
+_REST_C_RATE, _STEADY_CHANGE, _STEADY_STD_PER_V = 0.02, 0.1, 0.35
 _COLD_STD_PER_C, _COLD_UNDER_C = 0.0035, 22.0
 # Cells differ in their last few percent more than the family's members do.
 _UNSEEN_END_STD, _MOST_UNSEEN_END_STD = 0.3, 0.025
@@ -70,8 +71,12 @@ class Fit(NamedTuple):
         misses = solution.scale > _WORST_SCALE or solution.outlier_fraction > _MOST_OUTLIERS
         return bool(misses or theta @ theta > _MOST_CHI_SQUARE)
 
-    def excludes(self, capacity_ah: float | None) -> bool:
-        std = math.hypot(self.noise_std, *self.biases.values())
+    @property
+    def relative_std(self) -> float:
+        return math.hypot(self.noise_std, *self.biases.values())
+
+    def excludes(self, capacity_ah: float | None, other_std: float = 0.0) -> bool:
+        std = math.hypot(self.relative_std, other_std)
         return bool(
             capacity_ah and abs(math.log(capacity_ah / self.capacity_ah)) > _GATE_SIGMAS * std
         )
@@ -107,6 +112,11 @@ class CircuitFit:
     learned_ah: float | None = None
     unlike_windows: int = 0
 
+    def offset_prior_a(self, nominal_ah: float) -> tuple[float, float]:
+        widest_a = _OFFSET_STD_PER_AH * nominal_ah
+        offset_a, std_a = self.offset_a or (0.0, widest_a)
+        return offset_a, min(math.hypot(std_a, _OFFSET_DRIFT * widest_a), widest_a)
+
     def fit(
         self,
         points: Array,
@@ -117,9 +127,7 @@ class CircuitFit:
         nominal_ah: float,
         resistance_ohm: float | None,
     ) -> Fit:
-        widest_a = _OFFSET_STD_PER_AH * nominal_ah
-        offset_a, std_a = self.offset_a or (0.0, widest_a)
-        offset = offset_a, min(math.hypot(std_a, _OFFSET_DRIFT * widest_a), widest_a)
+        offset = self.offset_prior_a(nominal_ah)
         day, names = float(points[-1, w.ELAPSED_S]) / 86400, [family.name for family in families]
         if names != self.names:
             self.type_costs, self.learned = [0.0] * len(families), [None] * len(families)
@@ -167,8 +175,8 @@ class CircuitFit:
 
     def _learn(self, candidate: _Candidate, limits: Limits, day: float) -> None:
         number, prior, problem, solution, _ = candidate
-        (empty, full), rows = _soc_span(candidate, limits), slice(problem.first_theta, None)
-        coverage = float(np.ptp(solution.soc.clip(empty, full))) / max(full - empty, 1e-3)
+        (lowest, highest), rows = _seen_soc(candidate, limits), slice(problem.first_theta, None)
+        coverage = min(highest, 1) - max(lowest, 0)
         coverage *= not _misses_lfp_top(candidate)
         covariance = np.linalg.inv(solution.hessian)[rows, rows]
         self.learned[number] = own_curve.after_window(
@@ -191,7 +199,7 @@ class CircuitFit:
         return weights
 
 
-def _ends(limits: Limits) -> tuple[float, float, float, float]:
+def ends_of(limits: Limits) -> tuple[float, float, float, float]:
     """The ends of a given OCV curve are both rest voltages."""
     taper_c_rate = 0.0 if limits.source == CURVE else _TAPER_C_RATE
     return float(limits.empty_v), -float(limits.c_rate), float(limits.full_v), taper_c_rate
@@ -200,7 +208,31 @@ def _ends(limits: Limits) -> tuple[float, float, float, float]:
 def _soc_span(candidate: _Candidate, limits: Limits) -> tuple[float, float]:
     problem = candidate.problem
     normals = candidate.solution.unknowns[problem.first_normal :]
-    return circuit.soc_limits(problem.family, problem.prior, normals, _ends(limits))
+    return circuit.soc_limits(problem.family, problem.prior, normals, ends_of(limits))
+
+
+def _seen_soc(candidate: _Candidate, limits: Limits) -> tuple[float, float]:
+    """The window's lowest and highest SOC, from empty to full.
+
+    A fit that understates the capacity overstates how deep the window went, and would vouch for
+    itself. So the lowest voltage must show that depth too, on the family's mean curve.
+    """
+    problem, solution, family = candidate.problem, candidate.solution, candidate.prior.family
+    lowest, (empty, full) = float(solution.soc.min()), _soc_span(candidate, limits)
+    if not problem.is_lfp:
+        ocv_v = (problem.voltage_v - solution.overpotential_v).min()
+        lowest = max(lowest, float(np.interp(ocv_v, family.voltage_v, family.mean_soc)))
+    width = max(full - empty, 1e-3)
+    return (lowest - empty) / width, (float(solution.soc.max()) - empty) / width
+
+
+def _steady_load_std(points: Array, solution: solver.Solution, nominal_ah: float) -> float:
+    """With no rest and no changing current, nothing tells the load's voltage from the OCV."""
+    size_a = np.abs(points[:, w.CURRENT_A])
+    has_rest = (size_a < _REST_C_RATE * nominal_ah).any()
+    if has_rest or np.median(np.abs(np.diff(size_a))) > _STEADY_CHANGE * np.median(size_a):
+        return 0.0
+    return _STEADY_STD_PER_V * float(np.median(np.abs(solution.overpotential_v)))
 
 
 def _log_width(candidate: _Candidate, limits: Limits) -> float:
@@ -214,7 +246,7 @@ def _capacity(candidate: _Candidate, limits: Limits) -> tuple[float, float, Arra
     gradient = np.zeros(len(unknowns))
     gradient[solver.INVERSE_CAPACITY] = -1 / unknowns[solver.INVERSE_CAPACITY]
     gradient[problem.first_normal :] = circuit.usable_soc_gradient(
-        problem.family, problem.prior, unknowns[problem.first_normal :], _ends(limits)
+        problem.family, problem.prior, unknowns[problem.first_normal :], ends_of(limits)
     )
     covariances = np.linalg.solve(candidate.solution.hessian, gradient)
     loadings = covariances[problem.first_normal :]
@@ -271,7 +303,7 @@ def _combined(
     between_variance += weights @ ((each_loadings - loadings) ** 2).sum(axis=1)
     # Half of a window's own variance is misfit that like windows repeat.
     half_variance = (weights @ own_variances + between_variance) / 2
-    moved_ah = np.abs(np.diff(points[:, w.CHARGE_AH], prepend=points[0, w.CHARGE_AH])) + 1e-12
+    moved_ah = w.moved_by_point_ah(points[:, w.CHARGE_AH], nominal_ah)
     cold_c = np.maximum(_COLD_UNDER_C - w.REFERENCE_C - points[:, w.ABOVE_25_C], 0)
     current_a = points[:, w.CURRENT_A]
     c_rate = np.average(np.abs(current_a), weights=moved_ah) / nominal_ah
@@ -290,8 +322,11 @@ def _combined(
         "cold_fit": _COLD_STD_PER_C * np.average(cold_c, weights=moved_ah),
     }
     empty, full = _soc_span(best, limits)
-    seen = (best.solution.soc - empty) / (full - empty)
-    biases.update(_unseen_biases(best, float(seen.min()), float(c_rate), limits))
+    lowest_soc = _seen_soc(best, limits)[0]
+    biases.update(_unseen_biases(best, lowest_soc, float(c_rate), limits))
+    steady_std = _steady_load_std(points, best.solution, nominal_ah)
+    steady_std *= float(np.clip(lowest_soc / _LOW_END_SOC, 0, 1))
+    biases["one_way_load"] = max(biases["one_way_load"], steady_std)
     shared_std = math.sqrt(loadings @ loadings + biases["cold_fit"] ** 2)
     unanchored_std = sum(size for name, size in biases.items() if name.endswith("unseen_top")) / 2
     by_theta = np.linalg.solve(best.prior.root, own_modes)  # the error per unit of the true θ

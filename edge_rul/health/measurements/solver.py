@@ -27,7 +27,9 @@ from edge_rul.jit import kernel
 
 MIN_POINTS = 6
 MAX_SEGMENTS = 12
-_WALK_STEPS = 12
+_WALK_STEPS, _VOLTAGE_UNKNOWNS = 12, 5
+_GAP_STATE_STD = 0.6
+_V_PER_SOC, _LFP_V_PER_SOC = 0.8, 0.1
 # A point's error: the voltage sensor's, a fraction of the overpotential, and the SOC's.
 _VOLTAGE_STD_V, _OVERPOTENTIAL_STD, SOC_STD = 0.003, 0.1, 0.005
 _STUDENT_NU = 4.0
@@ -74,20 +76,32 @@ def usable_points(points: Array, nominal_ah: float) -> Array:
     return points[np.sort(np.concatenate(kept))] if kept else points[:0]
 
 
+def circuit_inputs(points: Array, nominal_ah: float) -> Array:
+    currents_a = points[:, [w.CURRENT_A, w.KINETIC_A, w.FAST_RC_A, w.SLOW_RC_A]]
+    inputs = np.hstack([currents_a / nominal_ah, points[:, [w.HYSTERESIS, w.ABOVE_25_C]]])
+    return np.ascontiguousarray(inputs)
+
+
 @kernel()
 def _search_grid(
-    node_soc: Array, node_v: Array, charge: Array, ocv_v: Array, segment: Array, std_v: float
+    grid_s: Array,
+    node_soc: Array,
+    node_v: Array,
+    charge: Array,
+    ocv_v: Array,
+    segment: Array,
+    std_v: float,
 ) -> tuple[Array, Array]:
     """For each s of the grid: the cost on the mean curve, and each segment's best z0."""
     levels, segments = np.linspace(0.0, 1.1, 56), segment[-1] + 1
     soc_by_volts = np.interp(ocv_v, node_v, node_soc)
     table_v = np.interp(np.linspace(-0.5, 1.5, 401), node_soc, node_v)
-    costs, best = np.zeros(len(_GRID_S)), np.zeros((len(_GRID_S), segments))
-    for row in range(len(_GRID_S)):
+    costs, best = np.zeros(len(grid_s)), np.zeros((len(grid_s), segments))
+    for row in range(len(grid_s)):
         totals = np.zeros((segments, len(levels)))
         for i in range(len(charge)):
             for column in range(len(levels)):
-                soc = levels[column] + _GRID_S[row] * charge[i]
+                soc = levels[column] + grid_s[row] * charge[i]
                 model_v = table_v[min(max(int((soc + 0.5025) * 200), 0), 400)]
                 in_soc = ((soc - soc_by_volts[i]) / 0.03) ** 2
                 squared = min(((ocv_v[i] - model_v) / std_v) ** 2, in_soc)
@@ -128,12 +142,10 @@ class Problem:
             family.full_node,
         )
         self.prior = circuit.priors(resistance_ohm and resistance_ohm * nominal_ah, is_lfp)
-        currents_a = points[:, [w.CURRENT_A, w.KINETIC_A, w.FAST_RC_A, w.SLOW_RC_A]]
-        self.inputs = np.ascontiguousarray(
-            np.hstack([currents_a / nominal_ah, points[:, [w.HYSTERESIS, w.ABOVE_25_C]]])
-        )
+        self.inputs = circuit_inputs(points, nominal_ah)
         self.segment = np.unique(points[:, w.SEGMENT].round(), return_inverse=True)[1]
         self.soc_columns = self._soc_columns(points, nominal_ah, offset_a)
+        self.soc_columns = np.pad(self.soc_columns, ((0, 0), (0, _VOLTAGE_UNKNOWNS)))
         self.first_normal = self.soc_columns.shape[1]
         self.first_theta = self.first_normal + circuit.PARAMETERS
         count = self.first_theta + len(family.step_modes)
@@ -143,9 +155,16 @@ class Problem:
         self.prior_mean[INVERSE_CAPACITY] = 1.0
         self.weight = min(_POINT_WEIGHT, _MOST_INDEPENDENT_POINTS / len(points))
         self.std_v = np.full(len(points), _VOLTAGE_STD_V)
-        self._jacobian = np.empty((len(points), count - self.first_normal))
+        self._jacobian = np.empty((len(points), count - self.first_normal + 1))
+        self._prepare(points, _VOLTAGE_STD_V, _OVERPOTENTIAL_STD, 0.0)
+
+    def _prepare(
+        self, points: Array, std_v: float, overpotential_std: float, contact_std_v: float
+    ) -> None:
+        """What follows from the circuit's priors."""
+        self._columns_v = self._voltage_columns(points[:, w.ELAPSED_S], contact_std_v)
         self.nominal_v = self._typical_overpotential_v()
-        self.std_v = np.hypot(_VOLTAGE_STD_V, _OVERPOTENTIAL_STD * self.nominal_v)
+        self.std_v = np.hypot(std_v, overpotential_std * self.nominal_v)
 
     def _soc_columns(
         self, points: Array, nominal_ah: float, offset_a: tuple[float, float]
@@ -165,14 +184,43 @@ class Problem:
         walk = centred((np.arange(len(points))[:, None] >= cuts) * step_stds)
         return np.column_stack([charge - offset_a[0] * hours, -offset_a[1] * hours, segments, walk])
 
+    def _voltage_columns(self, elapsed_s: Array, contact_std_v: float) -> Array:
+        """What the last few unknowns before the circuit's add to the voltage.
+
+        Four are the RC pairs' states where a segment begins under load, in either direction.
+        Without them, the window's guess would pass for a relaxation that was seen. The fifth is
+        the contact resistance by which a cell differs from its profile.
+        """
+        first = np.searchsorted(self.segment, self.segment)
+        c_rate, since_s = self.inputs[first, circuit.CURRENT], elapsed_s - elapsed_s[first]
+        v_per_soc, medians = _LFP_V_PER_SOC if self.is_lfp else _V_PER_SOC, self.prior[0]
+        pairs = (circuit.R1, circuit.D1, w.FAST_RC_S), (circuit.R2, circuit.D2, w.SLOW_RC_S)
+        columns = [
+            (medians[r] + v_per_soc * medians[d]) * np.exp(-since_s / tau_s) * side(c_rate, 0)
+            for r, d, tau_s in pairs
+            for side in (np.minimum, np.maximum)
+        ]
+        columns = [_GAP_STATE_STD * column for column in columns]
+        return np.column_stack([*columns, contact_std_v * self.inputs[:, circuit.CURRENT]])
+
     def _residuals(self, unknowns: Array) -> tuple[Array, Array, Array, Array]:
+        soc = self.soc_columns @ unknowns[: self.first_normal]
+        linear_v = self._columns_v @ unknowns[: self.first_normal][-_VOLTAGE_UNKNOWNS:]
+        distances, by_soc, overpotential_v, lag = self._distances(
+            unknowns, soc, self.voltage_v - linear_v
+        )
+        return distances, by_soc, overpotential_v + linear_v, lag
+
+    def _distances(
+        self, unknowns: Array, soc: Array, voltage_v: Array
+    ) -> tuple[Array, Array, Array, Array]:
         return circuit.residuals(
             self.family,
             self.prior,
             unknowns[self.first_normal :],
             self.inputs,
-            self.soc_columns @ unknowns[: self.first_normal],
-            self.voltage_v,
+            soc,
+            voltage_v,
             SOC_STD * unknowns[INVERSE_CAPACITY],
             self.std_v,
             self._jacobian,
@@ -192,6 +240,7 @@ class Problem:
         rows = np.unique(np.linspace(0, len(self.segment) - 1, _GRID_POINTS).astype(int))
         rows = np.union1d(rows, np.flatnonzero(np.diff(self.segment, append=-1)))
         costs, levels = _search_grid(
+            _GRID_S,
             *self.ocv_nodes(self.prior_mean),
             self.soc_columns[rows, INVERSE_CAPACITY],
             (self.voltage_v - self.nominal_v)[rows],
@@ -218,7 +267,9 @@ class Problem:
         for _ in range(iterations):
             if is_new_point:
                 root_weights = np.sqrt(self.weight / (scale**2 + distances**2 / _STUDENT_NU))
-                jacobian = np.hstack([by_soc[:, None] * self.soc_columns, self._jacobian])
+                jacobian = np.hstack([by_soc[:, None] * self.soc_columns, self._jacobian[:, :-1]])
+                linear = slice(self.first_normal - _VOLTAGE_UNKNOWNS, self.first_normal)
+                jacobian[:, linear] = -self._jacobian[:, -1:] * self._columns_v
                 # The SOC's error is one of charge, so it grows with s. Were it fixed, a huge
                 # capacity would shrink every miss.
                 s = unknowns[INVERSE_CAPACITY]

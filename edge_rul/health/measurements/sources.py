@@ -21,7 +21,7 @@ from edge_rul.health.measurement import (
 from edge_rul.health.measurements import full_cycle, gauge, ic_curve, voltage_source
 from edge_rul.health.measurements.advice import advice
 from edge_rul.health.measurements.voltage_source import VoltageSource
-from edge_rul.health.measurements.window import Window
+from edge_rul.health.measurements.window import MIN_SWING, Window
 from edge_rul.health.pack_options import PackOptions
 from edge_rul.health.settings import Settings, corrected, stored_value
 from edge_rul.health.use.usage import Usage
@@ -36,6 +36,9 @@ _DEPENDS_ON = {
     DEVICE: (),
 }
 _WINDOW_DEPENDS_ON = {"current_gain", "series_cells", "rated_ah"}
+_UNLIKE_PROFILE = (
+    "the model's profile does not fit these cells, so the chemistry's curves were used"
+)
 _FIRST_WINDOW_POINTS = 250
 _GAIN_STD = 0.005  # of a BMS's current sensor
 _SEASON_STD, _SEASON_STD_PER_C_RATE, _MOST_SEASON_STD = 0.005, 0.015, 0.08
@@ -54,6 +57,7 @@ class _Memory:
 
     partial_fraction: float = 0.0
     was_complete: bool = False
+    was_discharged: bool = False
     is_labelled: bool = False
     steady_windows: int = 0
     windows: int = 0
@@ -76,7 +80,9 @@ class Sources:
         self._options, self._usage = options, usage
         self._fits_voltage = knowledge.fits_voltage
         self.rated_ah = options.rated_ah or knowledge.rated_ah
-        self.voltage = VoltageSource(options, self.rated_ah, knowledge.curve_for(options))
+        self.voltage = VoltageSource(
+            options, self.rated_ah, knowledge.curve_for(options), knowledge.profile
+        )
         self.window, self.gauge, self.memory = Window(1), gauge.Gauge(), _Memory()
         self.pending: list[Measurement] = []
         self.fit: FitTrace | None = None
@@ -104,7 +110,8 @@ class Sources:
         return self.voltage.limits(self.window.cells)
 
     def add(self, measurement: Measurement | None, by_cycler: bool = False) -> None:
-        if measurement is None:
+        # The regression on one window is for cells whose curves were too narrow for a profile.
+        if measurement is None or (measurement.source == IC_CURVE and self.voltage.profile):
             return
         biases = measurement.biases
         if measurement.capacity_ah and not by_cycler:
@@ -171,6 +178,8 @@ class Sources:
         if is_wanted and len(window.points) > 1:
             measurement, fit = self.voltage.measure(window)
             self.fit = fit or self.fit
+            if fit and self.voltage.profile and self.voltage.memory.fits_profile is False:
+                self.add(Measurement(CIRCUIT_FIT, window.began, window.now, reason=_UNLIKE_PROFILE))
             self.add(None if is_steady else measurement)
         if memory.reported_ah and memory.is_reported_anew:
             self.add(gauge.stated(memory.reported_ah, self._settings_ah(), window.now))
@@ -182,7 +191,12 @@ class Sources:
         window.start_anew()
 
     def end_charge(self, charge: Charge) -> None:
-        now = self.window.now
+        now, memory = self.window.now, self.memory
+        if not memory.was_discharged:  # else the discharges measure it, and under the right load
+            is_pack = self.window.cells > 1 or self._options.series_cells > 1
+            temperature_c = self.window.temperature_c
+            counted = full_cycle.measure_charge(charge, now, self.limits, temperature_c, is_pack)
+            self.add(counted)
         self.add(self.gauge.measure(charge.charge_ah, charge.soc_gain, self._settings_ah(), now))
 
     def end_cycle(self, cycle: Cycle, is_last: bool) -> None:
@@ -191,6 +205,7 @@ class Sources:
             memory.coarse_step_s = 600 * round(memory.usual_step_s / 600)
         memory.coarse_lead += 1 if is_coarse and not cycle.labelled else -1
         memory.was_complete, memory.is_labelled = cycle.complete, cycle.labelled
+        memory.was_discharged = cycle.swing_ah > MIN_SWING * self.window.scale_ah
         weight = max(1 / max(cycle.cycle, 1), 0.1)  # at first a plain mean
         memory.partial_fraction += weight * ((not cycle.complete) - memory.partial_fraction)
         # A first answer does not wait for a whole window.

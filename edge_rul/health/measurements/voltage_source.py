@@ -16,6 +16,8 @@ from edge_rul.health.measurements.chemistry import Voltages
 from edge_rul.health.measurements.circuit_fit import MOST_POINTS, CircuitFit, Fit, trace
 from edge_rul.health.measurements.ocv import OcvCurve
 from edge_rul.health.measurements.ocv_family import OcvFamily, families_of, family_around
+from edge_rul.health.measurements.profile import Profile
+from edge_rul.health.measurements.profile_fit import fit_profile
 from edge_rul.health.measurements.solver import usable_points
 from edge_rul.health.pack_options import PackOptions
 from edge_rul.history import chemistry_of
@@ -25,8 +27,10 @@ DEPENDS_ON = (
     *("current_gain", "full_v", "empty_v", "rated_c_rate"),
     *("chemistry", "series_cells", "rated_ah", "ocv"),
 )
+_LEAST_SEGMENTS = 6
 _MOST_MISSING = 0.1  # of a cell's points, for it to be the one that is fitted
 _USELESS_STD = 0.25
+_MOST_STD_TO_DENY, _SURE_STD = 0.12, 0.06
 _UNREAD_CELL_STD = 0.015  # it may be the weakest
 _CAPACITY_PER_SWING = 1.5  # a first guess, where no rating is known
 
@@ -49,14 +53,25 @@ class _Memory:
     highest_v: float = 0.0
     capacity_ah: float | None = None
     mismatch: list[Any] | None = None
+    fits_profile: bool | None = None
 
 
 class VoltageSource:
-    """`curve` is the cells' own OCV, from a file or from a model's training data."""
+    """`curve` is the cells' own OCV, from a file or from a model of an earlier release.
+
+    `profile` is that of a model's training cells. A curve, or another chemistry, overrules it.
+    """
 
     def __init__(
-        self, options: PackOptions, rated_ah: float | None, curve: OcvCurve | None
+        self,
+        options: PackOptions,
+        rated_ah: float | None,
+        curve: OcvCurve | None,
+        profile: Profile | None = None,
     ) -> None:
+        given = chemistry_of(options.chemistry)
+        is_other = profile and given and lim.group_of(given) != lim.group_of(profile.chemistry)
+        self.profile = None if curve or is_other else profile
         self._options, self._rated_ah, self.curve = options, rated_ah, curve
         self.memory, self.circuit = _Memory(), CircuitFit()
         self.cells = CellModel()
@@ -68,7 +83,10 @@ class VoltageSource:
         if self.curve:
             top_v = self.curve.voltage_v[-1]
             return "lto" if top_v < 3 else "lfp" if self.curve.is_flat else lim.LAYERED
-        return self.memory.chemistry
+        seen = self.memory.chemistry
+        if self.profile and seen in (None, lim.group_of(self.profile.chemistry)):
+            return self.profile.chemistry
+        return seen
 
     def limits(self, reported_cells: int) -> lim.Limits | None:
         if (chemistry := self.chemistry) is None:
@@ -79,6 +97,10 @@ class VoltageSource:
         if self.curve:
             empty_v, full_v = self.curve.voltage_v[[0, -1]].round(3).tolist()
             usual = lim.Limits(full_v, empty_v, 0.0, source=lim.CURVE)
+        elif (
+            self.profile and self.memory.fits_profile is not False and cells < lim.CLOSED_PACK_CELLS
+        ):
+            usual = self.profile.limits
         return lim.with_given(usual, options.full_v, options.empty_v, options.rated_c_rate)
 
     def _families(self, chemistry: str) -> tuple[OcvFamily, ...]:
@@ -125,7 +147,11 @@ class VoltageSource:
         chemistry, limits = self.chemistry, self.limits(window.cells)
         assert chemistry and limits
         families, is_lfp = self._families(chemistry), chemistry == "lfp"
+        offset_a = self.circuit.offset_prior_a(nominal_ah)
         fit = self.circuit.fit(points, cells_v[:, cell], families, is_lfp, limits, nominal_ah, ohm)
+        if self.profile:
+            own = fit_profile(points, cells_v[:, cell], self.profile, limits, nominal_ah, offset_a)
+            fit = self._better(fit, own)
         fit_trace = trace(fit, points, cell + 1 if window.cells > 1 else None)
         if fit.is_poor:
             return refused(_POOR_FIT)[0], fit_trace
@@ -136,6 +162,17 @@ class VoltageSource:
             return refused(_TOO_FLAT)[0], fit_trace
         memory.capacity_ah = measurement.capacity_ah
         return measurement, fit_trace
+
+    def _better(self, generic: Fit, own: Fit | None) -> Fit:
+        """The surer of the fits with the chemistry's family and with the profile."""
+        std = math.inf if generic.is_poor else generic.relative_std
+        is_denied = own is None or (
+            std <= _MOST_STD_TO_DENY and generic.excludes(own.capacity_ah, own.relative_std)
+        )
+        self.memory.fits_profile = not is_denied
+        return (
+            generic if own is None or is_denied or std < min(own.relative_std, _SURE_STD) else own
+        )
 
     def _of_weakest_cell(
         self, fit: Fit, points: Array, cell: int, began: Moment, ended: Moment
@@ -185,6 +222,17 @@ def _fitted_cell(points: Array, nominal_ah: float) -> tuple[int, Array]:
     tops_v = ordered_v[known - 1 - known // 100, np.arange(len(candidates))]
     cell = int(candidates[np.argmax(tops_v - ordered_v[known.min() // 100])])
     points = usable_points(points[~np.isnan(cells_v[:, cell])], nominal_ah)
+    segments = np.unique(points[:, w.SEGMENT].round())
+    if len(points) > MOST_POINTS and len(segments) > _LEAST_SEGMENTS:
+        # Like segments add little to each other, and thinning them all would blur each.
+        count = max(len(segments) * MOST_POINTS // len(points), _LEAST_SEGMENTS)
+        numbers = points[:, w.SEGMENT].round()
+        swings = [np.ptp(points[numbers == number, w.CHARGE_AH]) for number in segments]
+        kept = [
+            part[np.argmax(np.take(swings, part))]
+            for part in np.array_split(np.arange(len(segments)), count)
+        ]
+        points = points[np.isin(numbers, segments[kept])]
     if len(points) > MOST_POINTS:
         # Thinned evenly along the voltage's path, which keeps its turns and steep ends.
         moved = np.abs(np.diff(points[:, w.CELLS + cell], prepend=0)).clip(0, 0.04) + 0.01

@@ -221,6 +221,20 @@ def _gather(
     return block.shape[1]
 
 
+def moved_by_point_ah(charge_ah: Array, nominal_ah: float) -> Array:
+    """Each point's weight. The count jumps where points were left out, and no point moved that."""
+    moved_ah: Array = np.abs(np.gradient(charge_ah)).clip(1e-12, 5 * _POINT_SOC * nominal_ah)
+    return moved_ah
+
+
+def steady_inputs(c_rate: float, time_s: Array, temperature_c: float) -> Array:
+    """The circuit's inputs at these times after a steady current began, from rest."""
+    kinetic = EXCHANGE_C_RATE * np.arcsinh(c_rate / EXCHANGE_C_RATE)
+    filtered = [-c_rate * np.expm1(-time_s / tau_s) for tau_s in (FAST_RC_S, SLOW_RC_S)]
+    columns = c_rate, kinetic, *filtered, np.sign(c_rate), _or_zero(temperature_c - REFERENCE_C)
+    return np.column_stack(np.broadcast_arrays(*columns))
+
+
 def _or_zero(value: float) -> float:
     return 0.0 if math.isnan(value) else value
 
@@ -248,6 +262,11 @@ class Window:
     def scale_ah(self) -> float:
         """The rating, or else the widest swing of charge so far."""
         return self._value("scale_ah")
+
+    @property
+    def temperature_c(self) -> float:
+        """Of the latest point."""
+        return REFERENCE_C + float(self.points[-1:, ABOVE_25_C].sum())
 
     @property
     def now(self) -> Moment:
