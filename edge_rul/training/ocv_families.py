@@ -1,4 +1,4 @@
-"""Fits the OCV families that ship: `python -m edge_rul.training.ocv_families DATA`.
+"""Writes the shipped OCV families and electrodes: `python -m edge_rul.training.ocv_families DATA`.
 
 A family's members are measured full cells, and cells that are composed from measured electrodes:
 
@@ -26,6 +26,8 @@ from scipy.ndimage import gaussian_filter1d
 
 from edge_rul.arrays import Array
 from edge_rul.health.limits import LAYERED
+from edge_rul.health.losses.electrodes import FORMAT_VERSION as ELECTRODES_VERSION
+from edge_rul.health.losses.electrodes import LIBRARY_FILE
 from edge_rul.health.measurements.ocv_family import FAMILIES_FILE, FORMAT_VERSION, arc_length_nodes
 from edge_rul.storage import write_file
 
@@ -53,8 +55,8 @@ _LFP_STEPS = (4, 4, 12, 9, 9, 4)
 _LFP_MIDDLE_PLATEAU_X = 0.38  # of graphite, between its stages 3 and 2
 
 
-def _read(folder: Path, kind: str) -> list[tuple[dict[str, str], Curve]]:
-    """Each type's row and curve, where its licence lets a fit to it ship."""
+def _read_directions(folder: Path, kind: str) -> list[tuple[dict[str, str], dict[str, Curve]]]:
+    """Each type's row and curves, where its licence lets a fit to it ship."""
     points: dict[str, dict[str, list[list[float]]]] = defaultdict(lambda: defaultdict(list))
     with gzip.open(folder / f"{kind}s.csv.gz", "rt", encoding="utf-8") as text:
         for row in csv.DictReader(text):
@@ -64,10 +66,35 @@ def _read(folder: Path, kind: str) -> list[tuple[dict[str, str], Curve]]:
     with (folder / f"{kind}_types.csv").open(encoding="utf-8") as table:
         for row in csv.DictReader(table):
             if row["may_ship"] == "yes" and row.get("same_cell_as") not in LEFT_OUT:
-                directions = points[row[f"{kind}_type"]]
-                soc, voltage_v = np.array(directions.get("mean") or [*directions.values()][0]).T
-                found.append((row, (soc, voltage_v)))
+                own = points[row[f"{kind}_type"]].items()
+                found.append((row, {name: tuple(np.array(rows).T) for name, rows in own}))
     return found
+
+
+def _read(folder: Path, kind: str) -> list[tuple[dict[str, str], Curve]]:
+    found = _read_directions(folder, kind)
+    return [(row, curves.get("mean") or next(iter(curves.values()))) for row, curves in found]
+
+
+def _credit(row: dict[str, str]) -> str:
+    return f"{row['authors']}; {row['repository_and_commit'].split()[0]}; {row['licence']}"
+
+
+def electrode_library(folder: Path) -> dict[str, Any]:
+    """The half-cell curves for the analysis of losses, in mV at even steps of their charge."""
+    library: dict[str, Any] = {"version": ELECTRODES_VERSION, "anode": [], "cathode": []}
+    for row, curves in _read_directions(folder, "electrode"):
+        # Some tables end in a made-up 0 V, which no cell reaches.
+        if row["material"] != "lto" and all(own_v.min() > 0 for _, own_v in curves.values()):
+            library["anode" if row["side"] == "negative" else "cathode"].append(
+                {
+                    "name": row["electrode_type"],
+                    "material": row["material"],
+                    "credit": _credit(row),
+                    "voltage_mv": {n: (1000 * v).round(1).tolist() for n, (_, v) in curves.items()},
+                }
+            )
+    return library
 
 
 def _extended(curve: Curve) -> Curve:
@@ -323,13 +350,11 @@ def fit_families(folder: Path) -> dict[str, Any]:
     families[LAYERED] = _family(everything, _NODES_V)
     families["lfp"] = _family(members("lfp", None), None)
     families["lto"] = _family(members("lto", _NODES_V - _LTO_SHIFT_V), _NODES_V - _LTO_SHIFT_V)
-    credits = {
-        f"{row['authors']}; {row['repository_and_commit'].split()[0]}; {row['licence']}"
-        for row, _ in (*cells, *_read(folder, "electrode"))
-    }
+    credits = {_credit(row) for row, _ in (*cells, *_read(folder, "electrode"))}
     return {"version": FORMAT_VERSION, "fitted_to": sorted(credits), "families": families}
 
 
 if __name__ == "__main__":
-    document = fit_families(Path(sys.argv[1], "ocv"))
-    write_file(FAMILIES_FILE, json.dumps(document, separators=(",", ":")).encode() + b"\n")
+    for path, make in ((FAMILIES_FILE, fit_families), (LIBRARY_FILE, electrode_library)):
+        document = make(Path(sys.argv[1], "ocv"))
+        write_file(path, json.dumps(document, separators=(",", ":")).encode() + b"\n")
