@@ -10,7 +10,8 @@ import math
 import sqlite3
 import time
 import zlib
-from dataclasses import asdict
+from collections.abc import Sequence
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -33,13 +34,19 @@ _TABLES = (
     "last_record INTEGER, content TEXT NOT NULL, arrays BLOB NOT NULL, crc32 INTEGER NOT NULL)",
     "CREATE TABLE IF NOT EXISTS forecasts (id INTEGER PRIMARY KEY, content TEXT NOT NULL)",
 )
+FADE_HORIZONS_DAYS = (90.0, 180.0, 365.0)
 _FORECAST_EVERY_DAYS = 30.0
 _SUMMARY_EVERY_S = 60.0  # only a replay adds cycles faster
 _COLUMNS = ("cycle", "age_cycles", "capacity_ah", "age_days", "capacity_error_ah")
 
 
 class PastForecast(NamedTuple):
-    """`day` counts from the first reading. Life ends at an SOH of `eol`."""
+    """`day` counts from the first reading. Life ends at an SOH of `eol`.
+
+    Attributes:
+        fade: The SOH that it was to lose by each of `FADE_HORIZONS_DAYS`. They are part of the
+            state's format.
+    """
 
     day: float
     model: str | None
@@ -48,6 +55,7 @@ class PastForecast(NamedTuple):
     rul_days: float
     rul_low_days: float | None
     rul_high_days: float | None
+    fade: Sequence[float] = ()
 
 
 def _has(database: sqlite3.Connection, table: str) -> bool:
@@ -62,7 +70,17 @@ def past_forecasts(folder: Path) -> list[PastForecast]:
         return [PastForecast(**json.loads(text)) for (text,) in rows]
 
 
-def _keep_forecast(database: sqlite3.Connection, report: PackReport) -> None:
+def _fade_ahead(model: LifeEstimator, report: PackReport) -> list[float]:
+    """Nothing after a step in capacity, since the history is then of two packs."""
+    if report.steps or not len(report.history.measured()):
+        return []
+    history = replace(report.history, is_soh=True, new_ah=None)
+    days = np.array([0, *FADE_HORIZONS_DAYS])
+    now, *later = model.with_plan(report.options.plan).fade(history, None, days)[1].tolist()
+    return [round(now - soh, 5) for soh in later]
+
+
+def _keep_forecast(database: sqlite3.Connection, model: LifeEstimator, report: PackReport) -> None:
     estimate, day = report.estimate, report.elapsed_days
     if estimate.status != Status.OK or not (estimate.soh and estimate.rul_days):
         return
@@ -71,7 +89,8 @@ def _keep_forecast(database: sqlite3.Connection, report: PackReport) -> None:
         if last["model"] == estimate.model and day < last["day"] + _FORECAST_EVERY_DAYS:
             return
     lives = estimate.rul_days, estimate.rul_low_days, estimate.rul_high_days
-    forecast = PastForecast(day, estimate.model, estimate.soh, report.yardstick.eol, *lives)
+    eol, fade = report.yardstick.eol, _fade_ahead(model, report)
+    forecast = PastForecast(day, estimate.model, estimate.soh, eol, *lives, fade)
     database.execute("INSERT INTO forecasts VALUES (NULL, ?)", [json.dumps(forecast._asdict())])
 
 
@@ -110,7 +129,7 @@ class Summariser:
         """`is_last` says that the monitor is about to stop."""
         for statement in _TABLES:
             database.execute(statement)
-        _keep_forecast(database, report)
+        _keep_forecast(database, self._model, report)
         (last_record,) = database.execute("SELECT max(id) FROM records").fetchone()
         is_due = time.monotonic() - self._written_s >= _SUMMARY_EVERY_S
         if is_last or (is_due and last_record != self._last_record):
