@@ -133,6 +133,7 @@ class VoltageSource:
         nominal_ah = self._rated_ah or memory.capacity_ah or _CAPACITY_PER_SWING * window.scale_ah
         cell, points = _fitted_cell(window.points, nominal_ah)
         if not len(points):
+            self.cells.update_unfitted(window)
             return refused(_TOO_LITTLE)
         cells_v, (ohms, steps) = points[:, w.CELLS :], window.resistances_ohm()
         ohm = float(ohms[cell]) if steps >= 1 and ohms[cell] > 0 else None
@@ -154,6 +155,7 @@ class VoltageSource:
             fit = self._better(fit, own)
         fit_trace = trace(fit, points, cell + 1 if window.cells > 1 else None)
         if fit.is_poor:
+            self.cells.update_unfitted(window)
             return refused(_POOR_FIT)[0], fit_trace
         memory.mismatch = None
         span = (window.now.on_day(points[row, w.ELAPSED_S] / 86400) for row in (0, -1))
