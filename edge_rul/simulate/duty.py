@@ -7,18 +7,22 @@ import numpy as np
 from edge_rul.arrays import Array
 
 MINUTES = 1440
-USES = ("home", "commuter", "fleet", "standby")
+USES = ("home", "commuter", "fleet", "standby", "robot")
 _DRIVE_STD_RATIO = 0.7  # of a drive's current to its mean, so some minutes regenerate
 _DEPARTURE_STD_H = 0.4
 
 
 class Day(NamedTuple):
-    """What is asked of the pack in C, whether its BMS is awake, and its limits of SOC."""
+    """What is asked of the pack in C, whether its BMS is awake, and its limits of SOC.
+
+    `resets_gauge` says that the BMS takes its SOC from the rest voltage at midnight.
+    """
 
     demand_c: Array
     awake: Array
     lowest_soc: float
     highest_soc: float
+    resets_gauge: bool = False
 
 
 def _drive(
@@ -82,6 +86,18 @@ def _standby(soc: float, load_factor: float, rng: np.random.Generator) -> Day:
     return Day(demand_c, np.ones(MINUTES, bool), lowest_soc=0.05, highest_soc=1.0)
 
 
+def _robot(load_factor: float, rng: np.random.Generator) -> Day:
+    """Two shifts of errands at 1C. Each ends at a dock, with a top-up at 1C and short rests."""
+    demand_c, start = np.zeros(MINUTES), 6 * 60
+    while start < 22 * 60:
+        errand, rest = int(rng.uniform(12, 17) * load_factor), int(rng.integers(1, 4))
+        demand_c[start : start + errand] = -rng.normal(1, 0.2, errand) / load_factor
+        docked = start + errand + rest
+        demand_c[docked : docked + 17] = 1.0
+        start = docked + 17 + rest
+    return Day(demand_c, np.ones(MINUTES, bool), 0.5, 0.75, resets_gauge=True)
+
+
 def plan_day(
     use: str, season: float, load_factor: float, soc: float, rng: np.random.Generator
 ) -> Day:
@@ -92,4 +108,6 @@ def plan_day(
         return _commuter(soc, load_factor, rng)
     if use == "fleet":
         return _fleet(load_factor, rng)
+    if use == "robot":
+        return _robot(load_factor, rng)
     return _standby(soc, load_factor, rng)

@@ -31,7 +31,7 @@ from edge_rul.storage import write_file
 
 GAUGES = ("counts", "learns")
 _MOST_LOGGED_VALUES = 50_000_000
-_CYCLES_PER_DAY = {"home": 0.6, "commuter": 0.27, "fleet": 1.2, "standby": 0.02}
+_CYCLES_PER_DAY = {"home": 0.6, "commuter": 0.27, "fleet": 1.2, "standby": 0.02, "robot": 6.5}
 _FIRST_SOC, _SHIPPING_SOC = 0.6, 0.5
 _BALANCER_SOC_PER_DAY = 0.0005
 _RESISTANCE_PER_FADE = 2.5
@@ -238,6 +238,8 @@ class _Run:
             self._change_cells(pack.fault, day)
         season = np.sin(2 * np.pi * day / 365.25 + self.season_phase)
         plan = plan_day(pack.use, season, self.load_factor, self.gauge.soc, rng)
+        if plan.resets_gauge:  # else its count would drift, as it is never full
+            self.gauge = self.gauge._replace(soc=float(soc.mean()))
         temperature_c = self.mean_c + self.seasonal_c * season + self.daily_c
         cells = self._cells(day)
         limits = Limits(*LIMITS_V[pack.chemistry], plan.lowest_soc, plan.highest_soc)
