@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from edge_rul.arrays import Array
-from edge_rul.cycles.ends import CellLimits
 from edge_rul.cycles.tracker import Charge, Cycle, CycleTracker, SampleRun, Wait
 from edge_rul.features.curve_recorder import CurveRecorder
 from edge_rul.features.decomposition import IncrementalVmd
@@ -24,7 +23,7 @@ from edge_rul.health.measurements.sources import Sources
 from edge_rul.health.records import CycleRecord, Findings, PackOptions
 from edge_rul.health.screening.sensors import Screening
 from edge_rul.health.use.usage import Usage
-from edge_rul.history import IC_CHANNELS, chemistry_of
+from edge_rul.history import IC_CHANNELS
 from edge_rul.jit import kernel
 from edge_rul.samples import Samples
 
@@ -72,15 +71,8 @@ class FeatureExtractor:
     ) -> None:
         self._options = options = options or PackOptions()
         self._knowledge = knowledge = knowledge or CellKnowledge()
-        limits = CellLimits(
-            chemistry_of(options.chemistry),
-            options.full_v,
-            options.empty_v,
-            options.rated_c_rate,
-            options.rated_ah or knowledge.rated_ah,
-        )
         cells, gain = options.series_cells, options.current_gain
-        self.tracker = CycleTracker(options.max_gap_s, gain, cells, limits)
+        self.tracker = CycleTracker(options.max_gap_s, gain, cells, knowledge.cell_limits(options))
         self.curves, self.usage = IncrementalCapacity(), Usage()
         self.sources = Sources(options, knowledge, self.usage)
         self._screening = Screening(options.rated_ah, cells, gain, options.replaced_day)
@@ -148,6 +140,7 @@ class FeatureExtractor:
         if stated is not None and str(stated) != self._progress.replaced:
             if self._options.replaced_day(self.sources.window.now) is not None:
                 self._progress.replaced = str(stated)
+                self.sources.losses.forget()
                 if self._is_current_faulty:
                     self._screening.forget()
 

@@ -11,6 +11,7 @@ from edge_rul.arrays import Array
 from edge_rul.curve_store import CurveStore, RecordedCurve
 from edge_rul.health.event import Event, Moment
 from edge_rul.health.limits import Limits
+from edge_rul.health.losses import Losses
 from edge_rul.health.measurement import COUNTS, GAUGE, FitTrace, Measurement
 from edge_rul.health.measurements.partial_charge import ChargeCurve
 from edge_rul.health.pack_options import PackOptions as PackOptions
@@ -41,6 +42,7 @@ class Findings:
         settings: For each source, the user's settings that it now measures with.
         reported_capacity_ah: The capacity that the device itself states.
         is_coarse: Most of the rows were too far apart to measure well.
+        losses: Why it has faded, where slow and wide curves tell.
         current_fault: The current's sign or scale has been wrong from the start; the remedy too.
         spread_v: Between the highest and the lowest cell, in its latest discharges.
         resistances_ohm: Pairs of a day and the pack's resistance, from its first reading on.
@@ -67,6 +69,7 @@ class Findings:
     settings: dict[str, str] = field(default_factory=dict)
     reported_capacity_ah: float | None = None
     is_coarse: bool = False
+    losses: Losses | None = None
     current_fault: str | None = None
     spread_v: float | None = None
     resistances_ohm: Sequence[Sequence[float]] = ()
@@ -78,6 +81,7 @@ class Findings:
             "events": tuple(Event(**event) for event in stored.get("events", ())),
             "now": Moment(*stored.get("now", (0.0, 0.0))),
             "limits": stored.get("limits") and Limits(*stored["limits"]),
+            "losses": stored.get("losses") and Losses(**stored["losses"]),
         }
         return cls(**{**stored, **typed})
 

@@ -17,10 +17,10 @@ import numpy as np
 
 from edge_rul.arrays import Array
 from edge_rul.curves import CHARGE
-from edge_rul.cycles.ends import CellLimits
 from edge_rul.cycles.tracker import Charge, Cycle, CycleTracker, SampleRun
 from edge_rul.health import limits as lim
 from edge_rul.health.cells import Cell
+from edge_rul.health.knowledge import CellKnowledge
 from edge_rul.health.measurements import window as w
 from edge_rul.health.measurements.chemistry import chemistry_at
 from edge_rul.health.measurements.constants import PROFILE
@@ -63,13 +63,8 @@ class _Count(NamedTuple):
 
 def _counts(samples: Samples, pack: PackOptions) -> tuple[list[_Count], Array, Array]:
     """The full cycles or, with next to none, the full charges; each sample's charge; the gaps."""
-    limits = pack.full_v, pack.empty_v, pack.rated_c_rate, pack.rated_ah
-    tracker = CycleTracker(
-        pack.max_gap_s,
-        pack.current_gain,
-        pack.series_cells,
-        CellLimits(chemistry_of(pack.chemistry), *limits),
-    )
+    limits = CellKnowledge().cell_limits(pack)
+    tracker = CycleTracker(pack.max_gap_s, pack.current_gain, pack.series_cells, limits)
     step_ah, gaps, seen, ended = np.zeros(len(samples)), np.zeros(len(samples)), 0, []
     for event in (*tracker.feed(samples), *tracker.finish()):
         if isinstance(event, SampleRun):

@@ -72,7 +72,7 @@ def losses_between(
         return None
     top = int(told[lost[told].argmax()])
     lead_stds = np.sqrt(np.abs(stds[top] ** 2 + stds**2 - 2 * covariance[top]))
-    is_clear = (lost[top] - lost >= LOSSES.largest_sigmas * lead_stds)[told].all()
+    is_clear = (lost[top] - lost >= LOSSES.largest_sigmas * lead_stds)[told[told != top]].all()
     figures: dict[str, Any] = {}
     for number, mode in enumerate(MODES):
         figures[mode] = round(float(lost[number]), 4) if number in told else None

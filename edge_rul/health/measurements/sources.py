@@ -9,6 +9,7 @@ from edge_rul.cycles.tracker import Charge, Cycle
 from edge_rul.health.event import Moment
 from edge_rul.health.knowledge import CellKnowledge
 from edge_rul.health.limits import GIVEN, PACK, Limits
+from edge_rul.health.losses.analysis import LossAnalysis
 from edge_rul.health.measurement import (
     CIRCUIT_FIT,
     DEVICE,
@@ -81,9 +82,10 @@ class Sources:
         self._fits_voltage = knowledge.fits_voltage
         self.rated_ah = options.rated_ah or knowledge.rated_ah
         self.voltage = VoltageSource(
-            options, self.rated_ah, knowledge.curve_for(options), knowledge.profile
+            options, self.rated_ah, knowledge.curve_for(options), knowledge.profile_for(options)
         )
         self.window, self.gauge, self.memory = Window(1), gauge.Gauge(), _Memory()
+        self.losses = LossAnalysis()
         self.pending: list[Measurement] = []
         self.fit: FitTrace | None = None
         self._curve_digest = (
@@ -181,6 +183,8 @@ class Sources:
             if fit and self.voltage.profile and self.voltage.memory.fits_profile is False:
                 self.add(Measurement(CIRCUIT_FIT, window.began, window.now, reason=_UNLIKE_PROFILE))
             self.add(None if is_steady else measurement)
+        if self._fits_voltage and len(window.points) > 1 and (chemistry := self.voltage.chemistry):
+            self.losses.watch(window.points, window.scale_ah, chemistry)
         if memory.reported_ah and memory.is_reported_anew:
             self.add(gauge.stated(memory.reported_ah, self._settings_ah(), window.now))
         day = window.now.elapsed_s / 86400
@@ -253,12 +257,14 @@ class Sources:
             "is_coarse": coarse_step_s > 0,
             "settings": self.settings,
             "reported_capacity_ah": memory.reported_ah,
+            "losses": self.losses.losses,
         }
 
     def snapshot(self) -> dict[str, Any]:
         return {
             "window": self.window.snapshot(),
             "voltage": self.voltage.snapshot(),
+            "losses": self.losses.snapshot(),
             "gauge": asdict(self.gauge),
             "memory": asdict(self.memory),
             "pending": [asdict(measurement) for measurement in self.pending],
@@ -277,6 +283,8 @@ class Sources:
         }
         if changed & _WINDOW_DEPENDS_ON:
             self.drop_window()
+        elif "losses" in snapshot:
+            self.losses.restore(snapshot["losses"])
         if changed:
             self.memory.windows, self.memory.own_limits = 0, None
         else:

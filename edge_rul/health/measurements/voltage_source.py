@@ -59,7 +59,7 @@ class _Memory:
 class VoltageSource:
     """`curve` is the cells' own OCV, from a file or from a model of an earlier release.
 
-    `profile` is that of a model's training cells. A curve, or another chemistry, overrules it.
+    `profile` is that of a model's training cells.
     """
 
     def __init__(
@@ -69,9 +69,7 @@ class VoltageSource:
         curve: OcvCurve | None,
         profile: Profile | None = None,
     ) -> None:
-        given = chemistry_of(options.chemistry)
-        is_other = profile and given and lim.group_of(given) != lim.group_of(profile.chemistry)
-        self.profile = None if curve or is_other else profile
+        self.profile = profile
         self._options, self._rated_ah, self.curve = options, rated_ah, curve
         self.memory, self.circuit = _Memory(), CircuitFit()
         self.cells = CellModel()
