@@ -36,6 +36,7 @@ _LIMITS = {
     "pack": "which are the limits that the pack keeps to",
     "chemistry": "which are the usual limits of its chemistry",
     "curve": "which are the ends of the voltage curve that you gave",
+    "profile": "which are the limits of the cells that the model learned from",
 }
 _SOURCES = {
     FULL_CYCLE: "a full discharge",
