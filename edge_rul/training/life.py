@@ -55,7 +55,7 @@ _log = logging.getLogger(__name__)
 MEMBERS = 5
 FEW_CELLS = 16
 _MIN_FINISHED = 2  # cells that got to their end, for networks of their own
-_LAW_WORTH = 2.0  # in such cells, against networks that were trained on a few
+_LAW_WORTH = 0.4  # in such cells, against networks that were trained on a few
 _STEPS_PER_CHECK = 40  # a quick training also checks the law on fewer cells
 
 
@@ -162,7 +162,7 @@ def _with_own_networks(
             f"{weight:.0%} from networks on your cells, {1 - weight:.0%} from their ageing law"
         )
         description.validation["recipe"] = recipe_words
-    elif (interval := description.calibration[-1]).coverage < settings.coverage:
+    if (interval := description.calibration[-1]).coverage < settings.coverage:
         _log.warning(
             "Only %d cells or groups reach end of life. They back %.0f%% coverage, not %.0f%%.",
             *(interval.units, 100 * interval.coverage, 100 * settings.coverage),

@@ -176,7 +176,7 @@ def test_two_cells_give_an_answer_and_an_interval_with_their_law(cli, trained, t
     (row,) = cli(
         "train", few, "--eol-ah", 0.8, "--model", name, "--out", "m", "--steps", 300, "--json"
     ).rows
-    assert "50% from their ageing law" in row["recipe"]
+    assert "17% from their ageing law" in row["recipe"]
     export_model("m", "b")
     assert load("b").law == load("m").law
     scores = {row["method"]: row for row in evaluate("b", trained / "test.csv").scores}
