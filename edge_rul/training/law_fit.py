@@ -38,6 +38,8 @@ _TYPE_RATE_STDS = (0.8, 1.1)
 _KNEE, _TYPE_KNEE_STD = CURVE.index("knee_loss"), 0.25
 # The prior of C, and the cells that it is worth.
 _CELL_STDS, _CELL_PRIOR_WORTH = (0.25, 0.25, 0.08, 0.2, 0.5, 0.4), 4.0
+# Cells that update a type's law are of a later batch, whose rates differ by this much in log.
+_BATCH_RATE_STD, _MOST_INHERITED_WORTH = 0.4, 30
 _START_STD, _START_PRIOR_WORTH = 0.01, 2.0
 _PAST_END_LOSS = 0.02  # readings further under the threshold are left out: a collapse has no law
 _WALK_VARIANCES = 2e-4 * 2.0 ** np.arange(-3, 5)
@@ -225,6 +227,9 @@ def fit_law(histories: Sequence[History], eol: float, prior: AgeingLaw = POPULAT
         prior_covariance[_KNEE, _KNEE] = _TYPE_KNEE_STD**2
         usual_cell = np.diag(np.square(_CELL_STDS))
         usual_cell[0, 1] = usual_cell[1, 0] = 0.5 * _CELL_STDS[0] * _CELL_STDS[1]
+    else:
+        prior_covariance[:2, :2] += _BATCH_RATE_STD**2 * (1 + np.eye(2)) / 2
+    worth = _CELL_PRIOR_WORTH + min(prior.cells, _MOST_INHERITED_WORTH)
     cells, weights = _Cells(law, histories, eol), _weights(histories)
     spread_weights = np.sqrt(weights)
     prior_information = np.linalg.inv(prior_covariance)
@@ -258,8 +263,8 @@ def fit_law(histories: Sequence[History], eol: float, prior: AgeingLaw = POPULAT
         )
         deviations = (curves - means)[..., None]
         squares = deviations @ deviations.swapaxes(1, 2) + given_type
-        cell_covariance = np.tensordot(spread_weights, squares, 1) + _CELL_PRIOR_WORTH * usual_cell
-        cell_covariance /= spread_weights.sum() + _CELL_PRIOR_WORTH
+        cell_covariance = np.tensordot(spread_weights, squares, 1) + worth * usual_cell
+        cell_covariance /= spread_weights.sum() + worth
     law = replace(law, cell_covariance=cell_covariance.tolist())
     fit = LawFit(law, information, shifts, prior_information, prior_information @ prior_mean)
     return replace(fit, law=fit.without(np.zeros(len(histories), bool)))

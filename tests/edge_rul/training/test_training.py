@@ -16,6 +16,8 @@ from edge_rul import (
     read_cells,
     train,
 )
+from edge_rul.evaluation.scores import score
+from edge_rul.evaluation.trial import Trial
 from edge_rul.models.store import load_model
 from edge_rul.simulate.pack import write_fleet
 from edge_rul.training.augment import augmented
@@ -32,6 +34,16 @@ QUICK = ("--steps", 60, "--json")
 @pytest.fixture(scope="module")
 def logs(tmp_path_factory):
     return write_fleet(tmp_path_factory.mktemp("logs"), 6, SimulatedPack(life_cycles=70))
+
+
+def scores_of(path, data):
+    """As `evaluate` has them for whole histories, without its slow baselines and other views."""
+    model, cells = load(path), read_cells(data)
+    facts = model.description
+    trial = Trial(facts.eol_ah, facts.reference_ah, facts.inputs.typical_life_cycles)
+    moments = trial.moments(usable_histories([cell.history for cell in cells], facts.eol_ah))
+    forecasts = [*trial.by_model(model, moments), *trial.by_fits(moments, all_fits=False)]
+    return {row["method"]: row for row in score(forecasts)}
 
 
 def test_beats_every_baseline_on_unseen_simulated_cells(trained):
@@ -179,7 +191,7 @@ def test_two_cells_give_an_answer_and_an_interval_with_their_law(cli, trained, t
     assert "17% from their ageing law" in row["recipe"]
     export_model("m", "b")
     assert load("b").law == load("m").law
-    scores = {row["method"]: row for row in evaluate("b", trained / "test.csv").scores}
+    scores = scores_of("b", trained / "test.csv")
     assert scores["model"]["life_error_percent"] < scores["fleet median"]["life_error_percent"]
     assert scores["model"]["coverage"] >= 0.8 and scores["model"]["width_percent"] < 150
 
@@ -208,7 +220,7 @@ def test_fine_tuning_keeps_what_the_parent_knew(trained, tmp_path):
     errors = []
     for parent in (trained / "model", "starter", "none"):
         train(few, tmp_path / "m", TrainSettings(rated_ah=5, start_from=parent, steps=90))
-        errors.append(evaluate(tmp_path / "m", others).scores[0]["life_error_percent"])
+        errors.append(scores_of(tmp_path / "m", others)["model"]["life_error_percent"])
     assert errors[0] < min(10, errors[2]) and errors[1] < 30
 
 
