@@ -51,6 +51,10 @@ from edge_rul.cli import options, output
     ),
 )
 @click.option("--steps", default=1200, help="Optimiser steps.")
+@click.option("--chemistry", metavar="NAME", help="lfp, nmc, nca, lco, lmo or lto.")
+@click.option("--full-v", type=float, help="One cell's upper voltage limit.")
+@click.option("--empty-v", type=float, help="One cell's lower voltage limit.")
+@click.option("--rated-c-rate", type=float, help="The discharge rate that reaches --empty-v.")
 @options.reading
 @options.as_json
 def train(
@@ -67,6 +71,10 @@ def train(
         "augment",
         "start_from",
         "steps",
+        "chemistry",
+        "full_v",
+        "empty_v",
+        "rated_c_rate",
     )
     channels = [name for name in channel if name != "none"] if channel else None
     settings = edge_rul.TrainSettings(channels=channels, **{name: values[name] for name in names})

@@ -31,7 +31,8 @@ class Facts:
         reference_ah: What SOH is a fraction of: the rated capacity, or else the median first one.
         eol_range: For the starter, the SOH thresholds that a user may choose between.
         fusion: For `sae-vmd-rvm`, how discharge parameters become its indicator.
-        ocv: The training cells' open-circuit voltage (OCV), as `OcvCurve.to_json` gives it.
+        ocv: Without a profile, the cells' open-circuit voltage, as `OcvCurve.to_json` gives it.
+        profile: The type's curves at each stage of life, as `Profile.to_json` gives them.
     """
 
     architecture: str
@@ -48,6 +49,7 @@ class Facts:
     partial_charge: PartialChargeModel = field(default_factory=PartialChargeModel)
     fusion: dict[str, Any] | None = None
     ocv: dict[str, Any] | None = None
+    profile: dict[str, Any] | None = None
 
     @property
     def law(self) -> AgeingLaw | None:
@@ -71,6 +73,7 @@ class Facts:
             "reference_ah": self.reference_ah,
             "channels": ", ".join(["capacity_ah", *self.inputs.channels]),
             "partial_charge_stretches": len(self.partial_charge.windows),
+            **({"profile_from_cells": self.profile["cells"]} if self.profile else {}),
             "training_cells": len(self.training_cells),
             **{k: self.validation[k] for k in ("recipe", "interval_from") if k in self.validation},
             "coverage": self.calibration[-1].coverage,

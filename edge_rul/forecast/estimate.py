@@ -4,6 +4,7 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
 from edge_rul.health.event import Event
+from edge_rul.health.losses import Losses
 from firmware_bridge import EstimateMessage
 from firmware_bridge import Status as Status
 
@@ -40,7 +41,8 @@ class Estimate:
         measured_days_ago: The time from the last measurement of capacity to the last reading.
         full_v, empty_v, rated_c_rate: The limits of one cell between which capacity is stated.
         limits_source: They were `given`, the `pack` keeps to them, or they are the `chemistry`'s
-            or the ends of the OCV `curve` that was given.
+            or the model's `profile`'s, or the ends of the OCV `curve` that was given.
+        losses: Why it has faded, where slow and wide curves tell.
         reported_capacity_ah: The capacity that the device itself states.
         curves: For a model that reads curves: the direction and voltages that it read, or
             `not read:` and why.
@@ -104,6 +106,7 @@ class Estimate:
     use_source: dict[str, str] | None = field(default=None, hash=False)
     untested: list[str] | None = field(default=None, hash=False)
     gains: list[dict[str, Any]] | None = field(default=None, hash=False)
+    losses: Losses | None = None
 
     @property
     def verdict(self) -> Status:
@@ -141,6 +144,7 @@ class Estimate:
             if fields.get(name) is not None:
                 typed[name] = tuple(fields[name])
         typed["events"] = tuple(Event(**event) for event in fields.get("events", ()))
+        typed["losses"] = fields.get("losses") and Losses(**fields["losses"])
         for name in ("status", "last_status"):
             typed[name] = fields.get(name) and Status(fields[name])
         return cls(**typed)

@@ -192,6 +192,7 @@ class Ledger:
             empty_v=empty_v,
             rated_c_rate=c_rate,
             limits_source=source,
+            losses=findings.losses,
             reported_capacity_ah=findings.reported_capacity_ah,
             last_reading=findings.now.iso,
         )

@@ -40,6 +40,7 @@ from edge_rul.training.fit import Recipe, fit, planned_steps
 from edge_rul.training.inheriting import STARTER_WEIGHT, with_starter_networks, with_updated_law
 from edge_rul.training.law_check import checked_law
 from edge_rul.training.law_fit import fit_law, use_values
+from edge_rul.training.profile import learn_profile
 from edge_rul.training.scales import fit_clock, fit_encoder
 from edge_rul.training.settings import ANEW, CURVES, MASKED, TrainSettings
 from edge_rul.training.transfer import (
@@ -223,13 +224,19 @@ def train_life(
     else:
         model = _with_inherited_networks(histories, reference_ah, law, settings, parent)
     charges = [charges_with_capacity(cell, reference_ah) for cell in cells]
-    curve = measured_curve([cycle for cell in cells for cycle in cell.early_full_cycles()])
+    learned = learn_profile(cells, reference_ah, settings.pack)
+    profile = learned.to_json() if learned else None
+    if parent and not learned and is_of_same_cells(parent, eol_ah, reference_ah):
+        profile = parent.description.get("profile")
+    early = [] if profile else [cycle for cell in cells for cycle in cell.early_full_cycles()]
+    curve = measured_curve(early)
     description = Description.from_json(model.description)
     description = replace(
         description,
         partial_charge=PartialChargeModel.fit(charges, reference_ah),
         simulated=any(h.cell.startswith(SIMULATED_PREFIX) for h in histories),
         ocv=curve.to_json() if curve else None,
+        profile=profile,
         is_soh=histories[0].is_soh,
         validation={**description.validation, LAW_ERRORS: errors},
     )

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from edge_rul.errors import FieldError
+from edge_rul.health.pack_options import PackOptions
 from edge_rul.history import CHANNELS
 from edge_rul.models.architectures import architecture_names
 from edge_rul.models.loading import STARTER
@@ -26,6 +27,7 @@ class TrainSettings:
             With `"starter"` the law has a weight beside the networks even for familiar cells, and
             with `"none"` it has none. By default the count of cells decides between those two.
         steps: Optimiser steps for each ensemble. A few cells get a fraction of them.
+        chemistry, full_v, empty_v, rated_c_rate: As in `PackOptions`, for the type's profile.
     """
 
     eol_ah: float | None = None
@@ -38,6 +40,10 @@ class TrainSettings:
     augment: str | None = None
     start_from: str | os.PathLike[str] | None = None
     steps: int = 1200
+    chemistry: str | None = None
+    full_v: float | None = None
+    empty_v: float | None = None
+    rated_c_rate: float | None = None
 
     def __post_init__(self) -> None:
         limits = {"eol_ah": math.inf, "rated_ah": math.inf, "eol": 1, "coverage": 1, "steps": 1e6}
@@ -58,6 +64,17 @@ class TrainSettings:
         ]:
             if value is not None and value not in known:
                 raise FieldError(f"`{name}` {value}: unknown. Use one of {', '.join(known)}.")
+
+    @property
+    def pack(self) -> PackOptions:
+        """What is known of the training cells."""
+        return PackOptions(
+            self.rated_ah,
+            chemistry=self.chemistry,
+            full_v=self.full_v,
+            empty_v=self.empty_v,
+            rated_c_rate=self.rated_c_rate,
+        )
 
     @property
     def parent(self) -> str | os.PathLike[str] | None:

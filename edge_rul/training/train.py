@@ -66,7 +66,7 @@ def train(
         cells: More cells, which have been read already.
     """
     MODEL_FORMAT.check_target(Path(out))
-    read = read_cells(data, options) if data or not cells else []
+    read = read_cells(data, options, settings.pack) if data or not cells else []
     model = train_cells([*read, *cells], settings, progress)
     model.save(out)
     return parse_description(model.description)
