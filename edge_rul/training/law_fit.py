@@ -28,6 +28,9 @@ from edge_rul.plan import CYCLES_PER_DAY
 
 _SPANS = 16
 _ITERATIONS, _SETTLING_ITERATIONS = 30, 6
+# Levenberg's damping of θ's step. Where all cells cycle alike, only the sum of the two terms shows,
+# and undamped steps swing along that curved ridge and off it.
+_DAMPING_PER_ITERATION = 1.5
 _DERIVATIVE_STEP = 1e-4
 _STEP_FRACTIONS = np.array([1, 0.4, 0.1, 0])
 _RATE_GRID = np.linspace(-3, 6, 19)  # of log rate, from which each cell's first curve is chosen
@@ -235,7 +238,7 @@ def fit_law(histories: Sequence[History], eol: float, prior: AgeingLaw = POPULAT
     prior_information = np.linalg.inv(prior_covariance)
     # The readings' ages are weighted with the prior's β, so a curve holds only β's change from it.
     offsets = cells.designs[:, :, len(CURVE) :] @ prior_mean[len(CURVE) :]
-    means = cells.designs @ prior_mean - offsets
+    mean, means = prior_mean, cells.designs @ prior_mean - offsets
     cell_covariance = usual_cell + prior_covariance[: len(CURVE), : len(CURVE)]
     cells.choose_noise(law, None)
     tried = means + _RATE_GRID[:, None, None] * BOTH_RATES
@@ -254,8 +257,10 @@ def fit_law(histories: Sequence[History], eol: float, prior: AgeingLaw = POPULAT
         passed = weights[:, None, None] * cells.designs.swapaxes(1, 2) @ cell_precision @ given_type
         information = passed @ own @ cells.designs
         shifts = (passed @ (pull + own @ offsets[..., None]))[..., 0]
-        covariance = np.linalg.inv(prior_information + information.sum(0))
-        mean = covariance @ (prior_information @ prior_mean + shifts.sum(0))
+        precision = prior_information + information.sum(0)
+        gradient = prior_information @ prior_mean + shifts.sum(0) - precision @ mean
+        damping = _DAMPING_PER_ITERATION * iteration * np.eye(len(mean))
+        mean = mean + np.linalg.solve(precision + damping, gradient)
         means = cells.designs @ mean - offsets
         step = (given_type @ (pull + cell_precision @ means[..., None]))[..., 0] - curves
         curves = cells.best(
@@ -266,5 +271,6 @@ def fit_law(histories: Sequence[History], eol: float, prior: AgeingLaw = POPULAT
         cell_covariance = np.tensordot(spread_weights, squares, 1) + worth * usual_cell
         cell_covariance /= spread_weights.sum() + worth
     law = replace(law, cell_covariance=cell_covariance.tolist())
-    fit = LawFit(law, information, shifts, prior_information, prior_information @ prior_mean)
+    # The prior's shift takes up what is left of the gradient, so that all cells give this mean.
+    fit = LawFit(law, information, shifts, prior_information, precision @ mean - shifts.sum(0))
     return replace(fit, law=fit.without(np.zeros(len(histories), bool)))
