@@ -11,6 +11,7 @@ import pytest
 
 from edge_rul.models.loading import locate
 from export import open_runtime, read_bundle
+from export.onnx_runtime import integer_layers
 
 OLD_BUNDLE = Path(__file__).parents[1] / "edge_rul/v1/frozen/bundle"
 ON_ARM = (
@@ -50,3 +51,15 @@ def test_doctor_survives_an_abort_and_names_the_runtime(tmp_path, aborts):
 def test_the_starter_exports(cli, precision):
     assert cli("export", "starter", "--precision", precision, "--out", "b", "--json").rows
     assert open_runtime(read_bundle("b"), "numpy").name == "numpy"
+
+
+def test_the_starter_runs_on_integer_kernels_in_a_default_session():
+    bundle = read_bundle(locate("starter"))
+    fused, quantised = integer_layers(bundle.graph)
+    import onnxruntime
+
+    session = onnxruntime.InferenceSession(bundle.graph)
+    (outputs,) = session.run(["life_terms"], {"history_features": bundle.test_inputs})
+    assert fused == quantised > 0 and outputs == pytest.approx(bundle.test_outputs, abs=0.03)
+    metadata = session.get_modelmeta().custom_metadata_map
+    assert len(json.loads(metadata["input_columns"])) == bundle.test_inputs.shape[1]
