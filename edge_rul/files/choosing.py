@@ -114,7 +114,8 @@ def missing_columns(
     if "voltage_v" in missing and (others := found.get("voltage_v", [])[:1]):
         if re.search("volt", others[0].header, re.IGNORECASE):
             reason = f"{others[0].header!r} does not seem to be the pack's voltage. {reason}"
-    reason = reason or "A sample log needs time_s, voltage_v and current_a. " * bool(chosen)
+    if not reason and is_log and chosen:
+        reason = "A sample log needs time_s, voltage_v and current_a. "
     reason = reason or (
         "A table needs cycle, age_cycles or age_days, and capacity_ah or soh; a sample log needs "
         "time_s, voltage_v and current_a. "

@@ -19,7 +19,7 @@ _GAP_STEPS = 20  # an interval this many times the usual one may hide a whole ch
 _SLICE_ROWS, _ENOUGH_VOTES = 50_000, 300
 _LAGS = (1, 4)  # in rows: a logger's voltage may come a little after its current
 _FEWEST_STEPS = 8  # for a correlation to count as more than one or two steps of the current
-_CLEAR_CORRELATION, _BEST_FIT = 0.3, 0.98
+_CLEAR_CORRELATION, _BEST_FIT, _MOST_SAG = 0.3, 0.98, 0.5
 _FIT_WEIGHT, _VOTES_WEIGHT = 4.0, 3.0  # on the scale of the headers' priors
 _RESTING, _STEP = 0.03, 0.3  # of the peak current
 _JUMP, _LARGE_DRIFT = 0.02, 0.03  # of the voltage
@@ -55,6 +55,9 @@ def _step_correlation(log: Samples, lag: int) -> tuple[float, float]:
         step_v, step_a = (own - charge * (own @ charge) / size for own in (step_v, step_a))
     squares = step_a**2
     if not (norm := math.sqrt(squares.sum() * (step_v @ step_v))):
+        return 0.0, 0.0
+    sag_v = abs(step_v @ step_a) / squares.sum() * np.abs(log.current_a).mean()
+    if sag_v > _MOST_SAG * log.voltage_v.mean():  # as a power or another current would follow it
         return 0.0, 0.0
     return float(step_v @ step_a / norm), float(squares.sum() ** 2 / (squares @ squares))
 
@@ -172,6 +175,20 @@ def proportion(one: Array, other: Array, spread: float) -> float | None:
     ratios = one[rows] / np.maximum(other[rows], 1e-30)
     ratio = float(np.median(ratios))
     return ratio if ratio and np.mean(np.abs(ratios / ratio - 1) < spread) > 0.6 else None
+
+
+def are_integrals(time_s: Array, columns: list[Array]) -> Array:
+    """For each column, whether its rate of change follows another column, as a counter's does."""
+    unbroken = is_unbroken(time_s) & (np.diff(time_s) > 0)
+    rows = np.flatnonzero(unbroken[1:] & unbroken[:-1]) + 1
+    if len(rows) < _COUNTER_BLOCKS or len(columns) < 2:
+        return np.zeros(len(columns), bool)
+    values = np.nan_to_num(columns)
+    rates = (values[:, rows] - values[:, rows - 1]) / np.diff(time_s)[rows - 1]
+    with np.errstate(all="ignore"):
+        alike = np.corrcoef(rates, values[:, rows])[: len(columns), len(columns) :]
+    np.fill_diagonal(alike, 0)
+    return np.asarray((np.abs(alike) > 0.95).any(axis=1))
 
 
 def is_power_of_ten(ratio: float | None, tolerance: float = 0.04) -> bool:

@@ -36,7 +36,7 @@ _NEEDED = {HINTED: 2.0, NAMELESS: 3.0}  # the evidence that a column with such a
 _CONFIRMED = 3.0  # for a current that a counter or a power agrees with, to a power of ten
 _IDLE, _LESS_DIRECT = 6.0, 0.2
 _ALSO_A_BATTERY = 0.6  # of the winner's evidence: an equally named rival is a second pack
-_FEWEST_STEPS, _FEWEST_ROWS = 2, 10
+_FEWEST_STEPS, _FEWEST_ROWS, _MANY_VOTES = 2, 10, 30
 _MOST_CANDIDATES = 16  # of each field
 _LOWEST_OF_HIGHEST_V, _LOWEST_V = 0.45, 0.5
 _CELL_RANGES = {1.0: (2.0, 4.5), 1e-3: (2000.0, 4500.0)}  # by the unit's scale to volts
@@ -91,16 +91,20 @@ class _Reading:
     score: float = 0.0
     counter: Column | None = None
     has_cells: bool = False  # other columns add up to its voltage
+    is_one_cell: bool = False  # its voltage keeps to the range of a cell, and follows its current
 
     @property
     def columns(self) -> dict[str, Column]:
         return {"voltage_v": self.voltage, **self.flows}
 
     @property
+    def plausibility(self) -> float:
+        """What a voltage with no name has in its place."""
+        return _IDLE * self.has_cells + (_MARGIN + 0.5) * self.is_one_cell
+
+    @property
     def total(self) -> float:
-        return (
-            self.voltage.prior + self.prior + _IDLE * self.has_cells + min(self.score, _CONVINCING)
-        )
+        return self.voltage.prior + self.prior + self.plausibility + min(self.score, _CONVINCING)
 
     @property
     def is_supported(self) -> bool:
@@ -112,6 +116,11 @@ class _Reading:
         # Under a steady current, a temperature or a counter drifts just as a voltage does.
         fit = self.fit
         fewest = _FEWEST_STEPS - (self.counter is not None) - self.has_cells
+        is_steady = (
+            np.mean(np.abs(self.current_a / (np.median(self.current_a) or 1) - 1) < 0.05) > 0.7
+        )
+        if fit and self.is_one_cell and is_steady and max(fit.voltage) > _MANY_VOTES:
+            return True
         has_steps = fit is not None and fit.sign != 0 and fit.large_steps.votes >= fewest
         return has_steps and fit is not None and fit.score >= _NEEDED[NAMELESS]
 
@@ -123,7 +132,8 @@ def _worth_trying(columns: list[Column], probe: Probe, lowest_prior: float) -> l
     alive = [c for c in columns if c.prior >= lowest_prior and len(probe.known(c))]
     if any(column.is_named and probe.known(column).any() for column in alive):
         return [column for column in alive if column.prior > NAMELESS]
-    return alive
+    counts = evidence.are_integrals(probe.time_s, [probe[column] for column in alive])
+    return [c for c, own in zip(alive, counts, strict=True) if c.prior > NAMELESS or not own]
 
 
 def _voltages(found: Found, probe: Probe, lowest_prior: float) -> list[Column]:
@@ -226,7 +236,11 @@ def _scored(found: Found, probe: Probe, voltage: Column, flows: dict[str, Column
             break
         if ratio and counter.scale:  # it states its unit, so that of the time may be wrong
             reading.counter = counter
-    reading.has_cells = voltage.prior == NAMELESS and bool(_nameless_cells(found, probe, voltage))
+    if voltage.prior == NAMELESS:
+        reading.has_cells = bool(_nameless_cells(found, probe, voltage))
+        reading.is_one_cell = bool(
+            reading.fit.voltage.agrees is not None and _cell_scale(probe, voltage)
+        )
     return reading
 
 
@@ -261,7 +275,7 @@ def _is_close(best: _Reading, rival: _Reading, probe: Probe) -> bool:
     if same_v and same_a and abs(same_v - 1) < 0.002 and abs(same_a - 1) < 0.02:
         return False  # either gives the same log
     lead = best.voltage.prior + best.prior - rival.voltage.prior - rival.prior
-    lead += _IDLE * (best.has_cells - rival.has_cells)
+    lead += best.plausibility - rival.plausibility
     if abs(lead) < 0.01:
         is_named = min(rival.voltage.prior, rival.prior) > HINTED
         ours, theirs = best.score, rival.score
@@ -296,8 +310,7 @@ def _ranked(found: Found, probe: Probe, lowest_prior: float) -> list[_Reading]:
         if current := next((own for own in readings if _is_power_of(power, own, probe)), None):
             current.score = max(current.score, power.score) + _CONFIRMED
             readings = [own for own in readings if own is not power]
-    readings.sort(key=lambda own: (not own.is_supported, -own.total, -own.score))
-    return readings if readings and readings[0].is_supported else []
+    return sorted(readings, key=lambda own: (not own.is_supported, -own.total, -own.score))
 
 
 def option_for(name: str, column: Column, headers: list[str]) -> tuple[str, str]:
@@ -326,7 +339,8 @@ def _is_settled_by_names(found: Found) -> bool:
 
 def suggestion(found: Found, probe: Probe) -> dict[str, Column]:
     """The best reading of all columns, whatever their headers say. It is never taken unasked."""
-    return next((own.columns for own in _ranked(found, probe, -np.inf)), {})
+    ranked = _ranked(found, probe, -np.inf)
+    return next((own.columns for own in ranked if own.is_supported or own.score > _MARGIN), {})
 
 
 def voltage_and_current(
@@ -339,7 +353,7 @@ def voltage_and_current(
     """
     if _is_settled_by_names(found):
         return {name: found[name][0] for name in ("voltage_v", "current_a")}
-    if not (readings := _ranked(found, probe, NAMELESS)):
+    if not (readings := _ranked(found, probe, NAMELESS)) or not readings[0].is_supported:
         return _by_names_alone(file, headers, found, probe)
     best, *rivals = readings
     for rival in (own for own in rivals if _is_close(best, own, probe)):
