@@ -32,6 +32,7 @@ _SOC_MOVE, _REMAINING_MOVE, _DRIFT_MOVE = 0.02, 0.06, 0.015  # the last two are 
 _GAUGE_JUMP_MOVES = 6  # a larger move at once is a gauge that corrects itself
 _STEP_OF_CURRENT, _STEP_OF_PEAK, _STEP_OF_VOLTAGE = 0.3, 0.1, 0.001
 _RESTING_OF_PEAK = 0.03
+_UNDONE = 0.25  # a voltage that is logged a row late shows the step before, if that was this large
 _NOT_EASED = 0.9  # of the current at a drift's start
 _NEAR_THE_TOP = 0.97  # of the highest voltage: where a charger may be holding the voltage
 # What the votes decide:
@@ -149,7 +150,7 @@ class CurrentCheck:
         self._votes = {name: np.empty(0) for name in _VOTES}
         self._moves = {name: _Moves() for name in _VOTES[1:]}
         self._last = dict.fromkeys(_COLUMNS[:3], np.nan) | dict.fromkeys(
-            ("charge_ah", "gaps", "breaks", "peak_a", "lowest_a", "top_v"), 0.0
+            ("charge_ah", "gaps", "breaks", "peak_a", "lowest_a", "top_v", "step_a"), 0.0
         )
         self.finding: Finding | None = None
 
@@ -199,7 +200,9 @@ class CurrentCheck:
         is_resting = size_a <= _RESTING_OF_PEAK * now["peak_a"]
         now["breaks"] = last["breaks"] + np.cumsum(is_gap | is_step | is_resting)
 
-        rows = np.flatnonzero(is_step & ~is_gap)
+        now["step_a"] = np.where(is_gap, 0, step_a)
+        undoes = np.r_[last["step_a"], now["step_a"][:-1]] * step_a < -_UNDONE * step_a**2
+        rows = np.flatnonzero(is_step & ~is_gap & ~undoes)
         votes = {
             "steps": self._steps(
                 {n: own[rows] for n, own in now.items()}, step_v[rows], step_a[rows]
@@ -292,6 +295,8 @@ class CurrentCheck:
         if not against or witnesses["the voltage"].agrees:
             return None
         is_enough = len(against) > 1 or any(t.votes >= _CERTAIN_VOTES for t in against.values())
+        if not is_enough and "the voltage" in against:
+            return None
         is_certain = is_enough and not any(tally.agrees for tally in witnesses.values())
         if not self._has_been_negative:  # one with no sign looks the same until it charges
             is_certain = False
@@ -338,7 +343,7 @@ class CurrentCheck:
         self._votes = {name: np.array(snapshot.get(name, ()), float) for name in _VOTES}
         if "last" in snapshot:
             self._waiting = unpack(snapshot["waiting"]).reshape(len(self._waiting), -1)
-            self._last = {n: np.nan if own is None else own for n, own in snapshot["last"].items()}
+            self._last |= {n: np.nan if own is None else own for n, own in snapshot["last"].items()}
             for name, moves in self._moves.items():
                 numbers = unpack(snapshot["moves"][name]).tolist()
                 moves.last, moves.mark = numbers[:2], numbers[2:]

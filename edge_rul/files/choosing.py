@@ -15,9 +15,11 @@ from edge_rul.errors import EdgeRulError
 from edge_rul.files import readings, sources
 from edge_rul.files.columns import (
     CURVE_COLUMN,
+    DOUBTFUL,
     GIVEN,
     HINTED,
     NAMELESS,
+    UNKNOWN,
     Column,
     candidates,
     likeliest,
@@ -46,7 +48,7 @@ _TABLE_USES = (
     *("life_cycles", *_CLOCKS, *_COUNTERS, *CHANNELS, *USE),
 )
 PROBE_ROWS, _PROBE_FIELDS = 20_000, 2_000_000
-_CLOCK_MARGIN = 2.0
+_CLOCK_MARGIN, _STEADY_CLOCK = 2.0, 7.0
 
 
 class LacksColumnsError(NotDataError):
@@ -107,7 +109,7 @@ def missing_columns(
     named = {name for name, columns in found.items() if columns[0].is_named}
     hinted = {name for name, columns in found.items() if columns[0].prior >= HINTED}
     measured = hinted & {"voltage_v", *chain(*sources.CURRENT_SOURCES.values())} - {*_COUNTERS}
-    is_log = bool(measured) or not named & {*_CLOCKS, "capacity_ah", "soh"}
+    is_log = bool(measured) or not named & {*_CLOCKS, *(() if probe else ("capacity_ah", "soh"))}
     missing = sources.lacking([*chosen, *sources.series_cells(named)])
     missing = missing if is_log else _lacks_as_table({name: [] for name in named})
     reason = sources.why_not_enough({*chosen, *named} - {*missing}) if is_log else ""
@@ -124,7 +126,7 @@ def missing_columns(
         f"{table.name}: no column for {' or '.join(missing)}. {_seen(table)} {reason}"
         f"Name yours with --column {missing[0]}={'#N' if _has_no_header(table) else 'HEADER'}."
     )
-    if is_log and probe and "time_s" in chosen:
+    if is_log and probe and "time_s" in chosen and not named & readings.ONE_WAY:
         likely = {n: found[n][0] for n in missing if n in hinted and not found[n][0].is_named}
         likely = readings.suggestion(found, probe) or likely
         if likely.keys() >= set(missing):
@@ -190,10 +192,13 @@ def time_column(table: Table, options: ReadOptions, found: Found, first: Chunk) 
                 raise close_call(table.name, "time_s", twins, table.headers)
             return column
     scores, clocks, head = {}, {}, _head(table, first)
-    for column in (c for c in found.get("time_s", ()) if c.is_guess and c.prior >= NAMELESS):
+    for column in (c for c in found.get("time_s", ()) if c.is_guess and c.prior != DOUBTFUL):
+        if column.prior == UNKNOWN and scores:  # they come last
+            break
         parts = [chunk.columns[column.index] for chunk in head()]
         clocks[column] = _clock_values(table, options, parts)
-        if score := clock_score(clocks[column], is_clock_text(parts[0])):
+        score = clock_score(clocks[column], is_clock_text(parts[0]))
+        if score > (_STEADY_CLOCK if column.prior == UNKNOWN else 0):
             scores[column] = column.prior + score
     if not scores:  # with no other candidate, parsing a spelled one names the line and the value
         return next(iter(spelled), None)
@@ -280,7 +285,7 @@ def _as_log(table: Table, options: ReadOptions, first: Chunk) -> dict[str, Colum
         "time_s": clock,
         **readings.voltage_and_current(table.name, table.headers, found, probe),
     }
-    if clock.prior == NAMELESS and "current_a" in chosen:
+    if clock.prior <= NAMELESS and "current_a" in chosen:
         if readings.counts_charge(probe, chosen["current_a"]):
             del chosen["time_s"]
     if sources.lacking([*chosen, *sources.series_cells(found)]):

@@ -15,7 +15,8 @@ from firmware_bridge.protocols import sensor_units
 _Units = dict[str, float]
 # The prior of a column, by what its header says. The values' evidence is on the same scale.
 GIVEN, SPELLED, SENSOR, HINTED, NAMELESS = 100.0, 8.0, 4.0, 2.0, 0.0
-DOUBTFUL = -2.0  # its header says something else, so it may be suggested but is never taken
+# A header that says something else, or in words that we do not know. It may only be suggested.
+DOUBTFUL, UNKNOWN = -2.0, -3.0
 _OF_A_BATTERY_BONUS, _VARIANT_PENALTY, _RANK_PENALTY = 1.0, 0.5, 0.02
 
 
@@ -63,12 +64,12 @@ _FIELDS: dict[str, tuple[_Units, str]] = {
     ),
     "voltage_v": (
         _VOLT,
-        "voltage packvoltage packvolts totalvoltage voltagemeasured batteryvoltage vbat vbatt "
+        "packvoltage packvolts batteryvoltage voltage totalvoltage voltagemeasured vbat vbatt "
         "cellvoltage volts volt vol potential ecell ewe u v ocv",
     ),
     "current_a": (
         _AMPERE,
-        "current packcurrent packamps currentmeasured batterycurrent ibat ibatt ibattery "
+        "packcurrent packamps batterycurrent current currentmeasured ibat ibatt ibattery "
         "amps curr cur i",
     ),
     "charge_current_a": (_AMPERE, "chargecurrent chargingcurrent"),
@@ -139,11 +140,12 @@ OF_A_BATTERY = re.compile("bms|bat|pack|shunt|akku", re.IGNORECASE)
 HINTS = {
     field: re.compile(words, re.IGNORECASE)
     for field, words in {
-        "time_s": r"time|date|zeit|datum|stamp|epoch|uhr|temps|tiempo|fecha|时间|время"
-        r"|^(?:ts|ms|millis|micros|secs?|seconds|minutes|hours)(?![a-z])|[(\[](?:m?s|sec)[)\]]",
-        "voltage_v": r"volt|spann[ui]ng|tensi|电压|напряж|^[uv](?:[_ -]|bat|pack|bus|in|out)"
-        r"|(?:[_ ]m?|batt?|pack)v$|[(\[]m?v[)\]]",
-        "current_a": r"curr|(?<![a-z])amp|amp(?:s|ere)|stroo?m|courant|corr(?:ie|e)nte|电流|^ток"
+        "time_s": r"time|date|zeit|datum|stamp|epoch|uhr|temps|tiempo|fecha|时间|時[間刻]"
+        r"|время|^(?:ts|ms|millis|micros|secs?|seconds|minutes|hours)(?![a-z])"
+        r"|[(\[](?:m?s|sec)[)\]]",
+        "voltage_v": r"volt|spann[ui]ng|tensi|^[uv](?:[_ -]|bat|pack|bus|in|out)"
+        r"|电压|電圧|напряж|(?:[_ ]m?|batt?|pack)v$|[(\[]m?v[)\]]",
+        "current_a": r"curr|(?<![a-z])amp|amp(?:s|ere)|stroo?m|courant|corr(?:ie|e)nte|[电電]流|^ток"
         r"|^i(?:[_ -]|bat|pack|in|out)|(?:[_ ]m?|batt?|pack)[ai]$|[(\[]m?a[)\]]",
         "soc": r"(?<![a-z])soc|soc(?![a-z])|state.?of.?charge|charge.?level|lade(?:zu)?stand"
         r"|batt(?:ery)?.?(?:capacity.?)?(?:percent|pct|%)|_battery(?:_capacity)?$",
@@ -349,7 +351,7 @@ def guesses(name: str) -> dict[str, float]:
     if name.isascii() and _NO_NAME.fullmatch(_squash(name)):
         return dict.fromkeys((*needs, "capacity_ah"), NAMELESS)
     is_other = _BRACKETED.search(name) or sensor_names.is_no_measurement(name)
-    return {} if is_other else dict.fromkeys(needs, DOUBTFUL - 1)
+    return {} if is_other else dict.fromkeys(needs, UNKNOWN)
 
 
 def candidates(headers: Sequence[str], options: ReadOptions) -> dict[str, list[Column]]:

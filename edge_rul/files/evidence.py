@@ -17,7 +17,9 @@ from edge_rul.samples import Samples
 NO_READING = 65535
 _GAP_STEPS = 20  # an interval this many times the usual one may hide a whole charge
 _SLICE_ROWS, _ENOUGH_VOTES = 50_000, 300
-_LAGS = (1, 4)  # in rows: a logger's voltage may come a little after its current
+# The rows that a step spans, and by how many a logger's voltage may be late or early.
+_SPANS, _DELAYS = (1, 4), (1, -1)
+_CERTAIN_CORRELATION, _SPLIT = 0.9, 0.05  # pulses of one row reach -0.85 under a wrong delay
 _FEWEST_STEPS = 8  # for a correlation to count as more than one or two steps of the current
 _CLEAR_CORRELATION, _BEST_FIT, _MOST_SAG = 0.3, 0.98, 0.5
 _FIT_WEIGHT, _VOTES_WEIGHT = 4.0, 3.0  # on the scale of the headers' priors
@@ -42,14 +44,16 @@ def _longest_step_s(steps_s: Array) -> float:
     return float(_GAP_STEPS * np.quantile(np.r_[steps_s[:: len(steps_s) // 20_000 + 1], 0], 0.9))
 
 
-def _step_correlation(log: Samples, lag: int) -> tuple[float, float]:
+def _step_correlation(log: Samples, lag: int, delay: int) -> tuple[float, float]:
     """Of ΔV with ΔI, less what the charge explains; and how many steps that rests on."""
     unbroken = is_unbroken(log.time_s)
     moved = np.r_[0, np.cumsum(log.current_a[1:] * np.diff(log.time_s) * unbroken)]
-    gaps = np.r_[0, np.cumsum(~unbroken)]
+    gaps, rows = np.r_[0, np.cumsum(~unbroken)], np.arange(len(log))
+    later = (rows + delay).clip(0, len(log) - 1)
+    delayed_v = log.voltage_v[np.where(gaps[later] == gaps, later, rows)]
     step_v, step_a, charge = (
         (own[lag:] - own[:-lag])[gaps[lag:] == gaps[:-lag]].astype(float)
-        for own in (log.voltage_v, log.current_a, moved)
+        for own in (delayed_v, log.current_a, moved)
     )
     if size := charge @ charge:
         step_v, step_a = (own - charge * (own @ charge) / size for own in (step_v, step_a))
@@ -62,15 +66,17 @@ def _step_correlation(log: Samples, lag: int) -> tuple[float, float]:
     return float(step_v @ step_a / norm), float(squares.sum() ** 2 / (squares @ squares))
 
 
-def _drift(log: Samples) -> int:
-    """The sign of k in V = V₀ + R·I + k·q over an unbroken log, or 0 if k·q is lost in the rest."""
+def course(log: Samples) -> tuple[float, float]:
+    """R and k of V = V₀ + R·I + k·q over an unbroken log. Each is 0 where noise hides it."""
     if len(log) < _COUNTER_BLOCKS or not is_unbroken(log.time_s).all():
-        return 0
+        return 0.0, 0.0
     charge = np.cumsum(log.current_a * np.diff(log.time_s, prepend=log.time_s[0]))
-    terms = np.column_stack([charge / (np.ptp(charge) or 1), log.current_a, np.ones(len(log))])
+    sizes = np.array([np.abs(log.current_a).max() or 1, np.ptp(charge) or 1, 1])
+    terms = np.column_stack([log.current_a, charge, np.ones(len(log))]) / sizes
     fit = np.linalg.lstsq(terms, log.voltage_v, rcond=None)[0]
     least_v = max(_CLEAR_DRIFT * log.voltage_v.mean(), 3 * np.std(log.voltage_v - terms @ fit))
-    return int(np.sign(fit[0])) if abs(fit[0]) > least_v else 0
+    ohm, slope, _ = fit / sizes * (np.abs(fit) * np.ptp(terms, axis=0) > least_v)
+    return float(ohm), float(slope)
 
 
 class Evidence(NamedTuple):
@@ -87,9 +93,13 @@ class Evidence(NamedTuple):
     @property
     def sign(self) -> int:
         """1 if the voltage rises with the current, -1 if it falls, and 0 if that is unclear."""
-        if self.voltage.agrees is not None:
+        is_clear = self.steps >= _FEWEST_STEPS and abs(self.correlation) > _CLEAR_CORRELATION
+        # Votes from steps go astray where the voltage is late, which the correlation allows for.
+        is_split = min(self.large_steps) > _SPLIT * self.voltage.votes
+        is_overruled = is_clear and is_split and abs(self.correlation) > _CERTAIN_CORRELATION
+        if self.voltage.agrees is not None and not is_overruled:
             return 1 if self.voltage.agrees else -1
-        if self.steps >= _FEWEST_STEPS and abs(self.correlation) > _CLEAR_CORRELATION:
+        if is_clear:
             return 1 if self.correlation > 0 else -1
         contrary = self.voltage.contrary if self.drift > 0 else self.voltage.agreeing
         return 0 if contrary else self.drift
@@ -110,10 +120,12 @@ def evidence_of(log: Samples) -> Evidence:
         if check.witnesses["the voltage"].votes > _ENOUGH_VOTES and part.current_a.min() < 0:
             break
     finding, witnesses = check.finish(), check.witnesses
-    fits = (_step_correlation(log[:_SLICE_ROWS], lag) for lag in _LAGS)
+    fits = [_step_correlation(log[:_SLICE_ROWS], span, 0) for span in _SPANS]
+    delayed = (_step_correlation(log[:_SLICE_ROWS], 1, delay) for delay in _DELAYS)
+    fits += [own for own in delayed if abs(own[0]) > _CERTAIN_CORRELATION]
     fit = max(fits, key=lambda own: abs(own[0]))
     voltage, soc = witnesses["the voltage"], witnesses["the SOC"]
-    drift = _drift(log[:_SLICE_ROWS]) if voltage.agrees is None else 0
+    drift = int(np.sign(course(log[:_SLICE_ROWS])[1])) if voltage.agrees is None else 0
     return Evidence(voltage, check.steps, soc, finding, drift, *fit)
 
 

@@ -18,6 +18,7 @@ from edge_rul.files.columns import (
     HINTED,
     NAMELESS,
     SENSOR,
+    UNKNOWN,
     Column,
     is_batterys_temperature,
     likeliest,
@@ -37,6 +38,7 @@ _CONFIRMED = 3.0  # for a current that a counter or a power agrees with, to a po
 _IDLE, _LESS_DIRECT = 6.0, 0.2
 _ALSO_A_BATTERY = 0.6  # of the winner's evidence: an equally named rival is a second pack
 _FEWEST_STEPS, _FEWEST_ROWS, _MANY_VOTES = 2, 10, 30
+ONE_WAY = {"charge_current_a", "discharge_current_a"}
 _MOST_CANDIDATES = 16  # of each field
 _LOWEST_OF_HIGHEST_V, _LOWEST_V = 0.45, 0.5
 _CELL_RANGES = {1.0: (2.0, 4.5), 1e-3: (2000.0, 4500.0)}  # by the unit's scale to volts
@@ -90,6 +92,7 @@ class _Reading:
     fit: evidence.Evidence | None = None
     score: float = 0.0
     counter: Column | None = None
+    is_confirmed: bool = False  # by that counter
     has_cells: bool = False  # other columns add up to its voltage
     is_one_cell: bool = False  # its voltage keeps to the range of a cell, and follows its current
 
@@ -103,8 +106,13 @@ class _Reading:
         return _IDLE * self.has_cells + (_MARGIN + 0.5) * self.is_one_cell
 
     @property
+    def support(self) -> float:
+        """The evidence, as far as it counts against a better name."""
+        return min(self.score, _CONVINCING + _CONFIRMED * self.is_confirmed)
+
+    @property
     def total(self) -> float:
-        return self.voltage.prior + self.prior + self.plausibility + min(self.score, _CONVINCING)
+        return self.voltage.prior + self.prior + self.plausibility + self.support
 
     @property
     def is_supported(self) -> bool:
@@ -115,7 +123,7 @@ class _Reading:
             return self.score >= _NEEDED[HINTED]
         # Under a steady current, a temperature or a counter drifts just as a voltage does.
         fit = self.fit
-        fewest = _FEWEST_STEPS - (self.counter is not None) - self.has_cells
+        fewest = _FEWEST_STEPS - self.is_confirmed - self.has_cells
         is_steady = (
             np.mean(np.abs(self.current_a / (np.median(self.current_a) or 1) - 1) < 0.05) > 0.7
         )
@@ -186,8 +194,8 @@ def _flows(found: Found, probe: Probe, lowest_prior: float) -> Iterator[dict[str
             for one in tried[0] if tried[1] else ():
                 yield dict(zip(names, (one, _beside(likeliest(tried[1]), one)), strict=True))
             continue
-        if source == "current_a" and "discharge_current_a" not in found and not given:
-            tried[0] += _worth_trying(found.get("charge_current_a", []), probe, lowest_prior)
+        if source == "current_a" and not given and len(alone := found.keys() & ONE_WAY) == 1:
+            tried[0] += _worth_trying(found[alone.pop()], probe, lowest_prior)
         could_flow = [c for c in tried[0] if c.prior > NAMELESS or _could_flow(probe.known(c))]
         yield from ({source: column} for column in could_flow[:_MOST_CANDIDATES])
 
@@ -231,7 +239,7 @@ def _scored(found: Found, probe: Probe, voltage: Column, flows: dict[str, Column
     for counter in [c for c in counters if c.prior >= least_prior][: 2 * _MOST_CANDIDATES]:
         ratio = evidence.counter_ratio(log, probe[counter][rows])
         if evidence.is_power_of_ten(ratio):  # it vouches for the current, not for the voltage
-            reading.counter = counter
+            reading.counter, reading.is_confirmed = counter, True
             reading.score += min(_CONFIRMED, 2 * reading.score)
             break
         if ratio and counter.scale:  # it states its unit, so that of the time may be wrong
@@ -282,9 +290,19 @@ def _is_close(best: _Reading, rival: _Reading, probe: Probe) -> bool:
         if best.flows == rival.flows and best.fit and rival.fit:  # a counter speaks for both
             ours, theirs = best.fit.score, rival.fit.score
         return theirs > min(_ALSO_A_BATTERY * ours if is_named else ours, ours - _MARGIN)
-    return best.total - rival.total < _MARGIN and (
-        lead < 0 or min(rival.score, _CONVINCING) > min(best.score, _CONVINCING) + 1
-    )
+    return best.total - rival.total < _MARGIN and (lead < 0 or rival.support > best.support + 1)
+
+
+def _sees_one_way(reading: _Reading, found: Found) -> bool:
+    """A lone "charge current" serves if it has a sign, or if it flows throughout a tester's log."""
+    column, current_a = reading.flows.get("current_a"), reading.current_a
+    name = next((own for own in ONE_WAY if column in found.get(own, ())), None)
+    if name is None or current_a.min() < 0 < current_a.max():
+        return False
+    sign = (reading.fit.sign if reading.fit else 0) * (-1 if current_a.min() < 0 else 1)
+    if name == "charge_current_a" and sign < 0:  # a board's only current, in a log of discharges
+        return False
+    return np.mean(current_a != 0) < 0.8 or sign != (1 if name == "charge_current_a" else -1)
 
 
 def _ranked(found: Found, probe: Probe, lowest_prior: float) -> list[_Reading]:
@@ -295,14 +313,7 @@ def _ranked(found: Found, probe: Probe, lowest_prior: float) -> list[_Reading]:
         for own in flows
         if all(column.index != voltage.index for column in own.values())
     ]
-    for reading in readings:  # some boards call their one signed current the "charge current"
-        is_one_sided = reading.flows.get("current_a") in found.get("charge_current_a", [])
-        if (
-            is_one_sided
-            and reading.current_a.min() >= 0
-            and not (reading.fit and reading.fit.sign < 0)
-        ):
-            reading.prior = -np.inf
+    readings = [own for own in readings if not _sees_one_way(own, found)]
     readings = sorted(
         (own for own in readings if own.prior > -np.inf), key=lambda own: (-own.total, -own.score)
     )[:_MOST_CANDIDATES]
@@ -333,14 +344,19 @@ def _is_settled_by_names(found: Found) -> bool:
     currents = [c for c in rivals if c.prior > NAMELESS]
     voltages = [c for c in found.get("voltage_v", ()) if c.prior > NAMELESS]
     has_counter = any(c.is_guess and c.prior > NAMELESS for c in found.get("capacity_ah", ()))
-    is_plain = "current_a" in found and not any(c.is_guess for c in (*currents, *voltages))
+    is_plain = currents == found.get("current_a", [])[:1]
+    is_plain &= not any(c.is_guess for c in (*currents, *voltages))
     return is_plain and len(currents) == len(voltages) == 1 and not has_counter
 
 
 def suggestion(found: Found, probe: Probe) -> dict[str, Column]:
     """The best reading of all columns, whatever their headers say. It is never taken unasked."""
-    ranked = _ranked(found, probe, -np.inf)
-    return next((own.columns for own in ranked if own.is_supported or own.score > _MARGIN), {})
+    for own in _ranked(found, probe, -np.inf):
+        has_names = all(column.prior not in (NAMELESS, UNKNOWN) for column in own.columns.values())
+        has_steps = own.fit is not None and own.fit.large_steps.votes >= _FEWEST_STEPS
+        if own.is_supported or (own.score > _MARGIN and (has_names or has_steps)):
+            return own.columns
+    return {}
 
 
 def voltage_and_current(

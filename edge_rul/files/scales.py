@@ -24,7 +24,8 @@ from edge_rul.samples import DATED_S, Samples
 from firmware_bridge.reading import MAX_CURRENT_A
 
 _Values = dict[str, Array]
-_ROWS_CHECKED = 200_000
+_ROWS_CHECKED, _ROWS_FITTED = 200_000, 20_000
+_SLOWEST_SAG_S = 30 * 3600.0  # it is minutes in most cells, and hours on the plateau of LFP
 _MARGIN = 2.5
 _UNUSUAL, _RARE, _IMPOSSIBLE = 3.0, 5.0, 8.0
 # Bounds on the most charge that flows in one go, in multiples of the rated capacity.
@@ -45,6 +46,7 @@ class _Facts:
     load_a: float  # the usual current while any flows
     voltage_v: float
     is_in_use: bool
+    sag_s: float  # in which the charge moves the voltage as far as the current does, or 0
     counter: counters.Comparison | None
     power_ratio: float | None  # of the power to V·I
 
@@ -64,6 +66,8 @@ def _facts(values: _Values) -> _Facts:
     soc = head.get("soc", np.empty(0))
     level, least = (soc[soc >= 0], 0.05) if (soc >= 0).any() else (np.log(voltage_v), 0.01)
     power_w = np.nan_to_num(head.get("power_w", np.zeros(1)))
+    log = Samples(time_s, voltage_v, current_a)
+    ohm, slope = evidence.course(log[:_ROWS_FITTED])
     return _Facts(
         float(runs_ah.max()),
         float(np.ptp(time_s[rows])),
@@ -71,7 +75,8 @@ def _facts(values: _Values) -> _Facts:
         float(np.median(sizes_a[rows])),
         float(np.median(run_v)),
         bool(np.ptp(np.quantile(level[:: len(level) // 20_000 + 1], [0.02, 0.98])) > least),
-        counters.compare(Samples(time_s, voltage_v, current_a), head),
+        ohm / slope if slope else 0.0,
+        counters.compare(log, head),
         evidence.proportion(power_w, voltage_v * current_a, 0.2),
     )
 
@@ -88,7 +93,8 @@ def _priors(name: str, column: Array, facts: _Facts, volts: float) -> dict[str, 
         # A row in five minutes or an hour is common, but not one in 100 or 1,000 seconds.
         if is_whole and step >= 95 and not any(abs(step / own - 1) < 0.01 for own in _BEATS_S):
             is_round = abs(step / (round(step, -3) or 1000) - 1) < 0.03
-            return {"s": _UNUSUAL + 1 if is_round else _MARGIN * (step > 950), "ms": 1.0}
+            costs = {"s": _UNUSUAL + 1 if is_round else _MARGIN * (step > 950), "ms": 1.0}
+            return costs | ({"us": 1.0 + _MARGIN * (step < 1e5)} if step >= 10_000 else {})
         return {"s": 0.0, "ms": _UNUSUAL if step >= 20 else _RARE + 1, **longer}
     if name.endswith("_ah"):
         return {"Ah": 0.0, "mAh": 0.0}  # what costs is to differ from the current's
@@ -144,6 +150,8 @@ def _misfits(
     if facts.run_swing > _SWING and (run_s := facts.run_s * time) < _QUICK_SWING_S:
         words = f"a whole charge or discharge would take {run_s:.3g} s"
         against[words] = _IMPOSSIBLE if run_s < _IMPOSSIBLE_SWING_S else _UNUSUAL
+    if facts.sag_s * time > _SLOWEST_SAG_S:
+        against["the voltage would sag far too much for so slow a discharge"] = _UNUSUAL + 1
     return {words: cost for words, cost in against.items() if cost}
 
 

@@ -25,6 +25,7 @@ from firmware_bridge.sensor_names import direction_of
 
 _STATUS_RELATIVE_STD = 0.02  # a status changes a little before or after its current does
 _MAX_STATUS_CODES = 8
+_UNSEEN_SOC, _SOC_JUMP = 0.3, 0.05
 _MIXED, _FEWEST_MIXED_VOTES = 0.3, 6  # so large a share of contrary votes is no noise
 _DISCHARGE_WORDS = re.compile(r"^d$|dis?ch|dchg|dsg|entlad|d[eé]charg|descarg|scaric|ontla|放电")
 
@@ -84,6 +85,22 @@ def _is_unsigned(found: Evidence) -> bool:
     return not found.sign and min(votes) >= _MIXED * max(votes.votes, _FEWEST_MIXED_VOTES)
 
 
+def _looks_reversed(found: Evidence) -> bool:
+    """On too few votes to be sure."""
+    return found.voltage.contrary > (found.correlation > -0.8) + 4 * found.voltage.agreeing
+
+
+def _misses_a_direction(values: _Values) -> bool:
+    """A solar charger's "battery current" leaves out the loads."""
+    current_a = values["current_a"]
+    way = int(lacks_a_sign(current_a)) - int(lacks_a_sign(-current_a))
+    if not way or "soc" not in values:
+        return False
+    is_idle = (current_a[1:] == 0) & (current_a[:-1] == 0) & is_unbroken(values["time_s"])
+    moves = way * np.nan_to_num(np.diff(values["soc"]))[is_idle]
+    return bool(moves[np.abs(moves) < _SOC_JUMP].sum() < -_UNSEEN_SOC)
+
+
 def _add_a_sign(parsed: Parsed, values: _Values) -> None:
     _sign_from_other_columns(parsed, values)
     if not lacks_a_sign(values["current_a"]):
@@ -112,6 +129,11 @@ def settle_sign(parsed: Parsed, values: _Values, options: ReadOptions) -> None:
         _add_a_sign(parsed, values)
         if not lacks_a_sign(current_a) and "power_w" not in values:
             given = "charge"
+    elif given is None and lacks_a_sign(-current_a):  # some loggers make every current negative
+        sizes = replace(_log(values), current_a=-current_a)
+        if _is_unsigned(evidence_of(sizes)):
+            current_a *= -1
+            _add_a_sign(parsed, values)
     if given == "discharge":
         current_a *= -1
     found = evidence_of(_log(values))
@@ -139,7 +161,7 @@ def settle_sign(parsed: Parsed, values: _Values, options: ReadOptions) -> None:
                 "add --current-sign discharge or --current-sign charge)"
             )
         )
-    elif found.sign < 0 or (found.voltage.contrary > 1 + 4 * found.voltage.agreeing):
+    elif found.sign < 0 or (not found.sign and _looks_reversed(found)):
         raise UnclearError(
             f"{table.name}, column {column.header!r}: {falls}. If positive current discharges, "
             "add --current-sign discharge, and otherwise --current-sign charge.",
@@ -149,5 +171,11 @@ def settle_sign(parsed: Parsed, values: _Values, options: ReadOptions) -> None:
         table.inferred["current_sign"] = "charge"
     elif min(found.voltage) > _FEWEST_MIXED_VOTES:
         table.note(Caution(f"the voltage does not follow {column.header!r}. Is it the battery's?"))
+    if options.current_sign is None and _misses_a_direction(values):
+        raise EdgeRulError(
+            f"{table.name}: {column.header!r} sees only one direction, as the SOC moves the other "
+            "way while it is 0. Name the two with --column charge_current_a=HEADER --column "
+            "discharge_current_a=HEADER, or read it as it is with --current-sign."
+        )
     if column.is_guess and not current_a.any():
         table.note(Caution(f"{column.header!r} is 0 throughout. Is it the battery's current?"))

@@ -100,6 +100,11 @@ def find_header(rows: Sequence[Sequence[str]], options: ReadOptions) -> tuple[in
             fits = len(row) <= usual_width <= len(row) + 1  # rows may end with a separator
             scores[words] = score * (score > 1) + _WHOLE_LOG * (score > _WHOLE_LOG and fits), index
     if (best := max(scores.values(), key=lambda own: own[0], default=(0, 0)))[0]:
+        if best[0] < _WHOLE_LOG and len(rows) == HEADER_SEARCH_ROWS:
+            # The samples' own header may be in words that we do not know, below a summary.
+            last = max(at for at, row in enumerate(rows) if not _is_data(row) or at == best[1])
+            if best[1] + 2 < last < len(rows) / 2 and len(set(rows[last]) - {""}) > 2:
+                return best[0], last
         return best
     return 0, widths.index(usual_width) if rows else 0
 

@@ -24,7 +24,8 @@ _ROWS_CHECKED = 20_000
 _HOTTEST_PACK_C, _HOTTEST_TEST_C, _WARM_C = 50.0, 64.0, 42.0
 _HIGHEST_WHOLE_V = 1000.0  # whole numbers above it are more often a register's than volts
 # Values in these ranges are one or more cells in that unit. Others may as well be in 0.01 V.
-_RAW_VOLTAGES = (("mV", 2800, 4400), ("mV", 6000, 1e6), ("uV", 2e6, 1e9))
+_RAW_VOLTAGES = (("mV", 2800, 4400), ("mV", 1e4, 1e6), ("uV", 2e6, 1e9))
+_FASTEST_LOGGER_S = 0.0009
 _KELVIN_RANGE = (233.0, 353.0)
 
 
@@ -94,7 +95,9 @@ def settle_time(parsed: Parsed, values: _Values) -> None:
             table.note(kind(f"read the time as {unit}seconds since 1970"))
             return
     if column.scale is None and 3e4 < known[0] < 6e4 and len(known) > 1:
-        if 0 < np.median(np.abs(np.diff(known[:1000]))) < 0.05:
+        if 0 < (step := np.median(np.abs(np.diff(known[:1000])))) < _FASTEST_LOGGER_S:
+            read_as(parsed, values, "time_s", "days", "it runs like a spreadsheet's date")
+        elif 0 < step < 0.05:
             raise UnclearError(
                 f"{table.name}: time {known[0]} may be a spreadsheet's date. "
                 "Add --unit time_s=days if it is, or --unit time_s=s.",

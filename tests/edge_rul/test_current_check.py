@@ -93,3 +93,13 @@ def test_the_votes_of_an_older_state_still_count():
     check = CurrentCheck(RATED_AH)
     check.restore({"by_soc": [2.0] * 25, "by_wide_soc": [2.0], "by_remaining": [], "steps": [True]})
     assert check.finding.kind == "scale"
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_voltage_that_is_logged_a_row_late_is_no_reversed_current(seed):
+    current_a = -np.random.default_rng(seed).uniform(1, 20, 640)
+    log = Samples(np.arange(640.0), 50 + 0.05 * np.roll(current_a, 1), current_a)
+    check = CurrentCheck()
+    for start in range(0, 640, 32):
+        check.feed(log[start : start + 32])
+        assert check.finding is None

@@ -29,7 +29,7 @@ from edge_rul.files.columns import (
 from edge_rul.files.numbers import MISSING, decimal_marks, lenient_numbers, parse_numbers
 from edge_rul.files.options import ReadOptions
 from edge_rul.files.refusals import NotDataError
-from edge_rul.files.table import Chunk, Table, table_from_columns
+from edge_rul.files.table import Chunk, Table, plain_text, table_from_columns
 from edge_rul.files.text_column import categories, rows_of
 from edge_rul.files.times import TimeParser, is_clock_text
 from firmware_bridge.sensor_names import CHARGE_LEFT, could_be_percent, quantity_of
@@ -130,6 +130,11 @@ class _Reader:
 
     def add(self, chunk: Chunk) -> None:
         sensors, codes = categories(chunk.columns[self._name_at])
+        sensors = [plain_text(name) for name in sensors]
+        for code, row in enumerate(np.unique(codes, return_index=True)[1].tolist()):
+            if self._unit_at is not None and not _could_be_of_use(sensors[code], self._options):
+                # A name in any language may be a voltage or a current by its unit.
+                sensors[code] = with_unit(sensors[code], chunk.columns[self._unit_at][row])
         self.sensors.update(dict.fromkeys(sensors))
         useful = np.array([_could_be_of_use(name, self._options) for name in sensors])
         if not len(rows := np.flatnonzero(useful[codes])):

@@ -129,6 +129,14 @@ SHAPES = {
         "Curr(A)": DRAWN_A,
         "Capa(mAh)": (1000 * DRAWN_AH).round(),
     },
+    "a tester's discharge current": {
+        "time": TIME_S,
+        "voltage": VOLTS,
+        "Discharge Current": DRAWN_A,
+    },
+    "a motor's current": LOG | {"current": DRAWN_A * (2 + WANDERING), "battery_current": DRAWN_A},
+    "a spreadsheet's dates": LOG | {"time": 45365 + TIME_S / 86400},
+    "a time in unknown words": {"Czas": TIME_S, "Napięcie (V)": VOLTS, "Prąd (A)": DRAWN_A},
     "a date as C prints it": LOG | {"time": stamps("%a %b %d %H:%M:%S CST %Y")},
     "an underscore in the date": LOG | {"time": stamps("%Y-%m-%d_%H:%M:%S")},
     "minutes and seconds": LOG | {"time": stamps("%M:%S.0")},
@@ -141,6 +149,15 @@ def test_each_shape_gives_the_cells_voltage_and_its_discharge(tmp_path, shape):
     (cell,) = read_data(write(tmp_path / "a.csv", SHAPES[shape]))
     assert cell.data.voltage_v == pytest.approx(VOLTS, abs=1e-4)
     assert moved_ah(cell.data) == pytest.approx((1, 0), abs=0.01)
+
+
+@pytest.mark.parametrize("delay", [-1, 1])
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_a_voltage_that_is_a_row_late_or_early_still_shows_the_sign(tmp_path, delay, sign):
+    drawn_a = np.random.default_rng(0).uniform(1, 20, 910).round(1)
+    columns = LOG | {"voltage": 50 - 0.05 * np.roll(drawn_a, delay), "current": sign * drawn_a}
+    (cell,) = read_data(write(tmp_path / "a.csv", columns))
+    assert cell.data.current_a == pytest.approx(-drawn_a)
 
 
 def test_a_flat_discharge_is_told_from_a_charge_by_its_course(tmp_path):
@@ -158,6 +175,16 @@ def test_a_testers_current_gets_its_sign_despite_noise_or_no_rest(tmp_path, rest
     columns = {"time": 10 * np.arange(len(amps)), "voltage": volts, "current": amps}
     (cell,) = read_data(write(tmp_path / "a.csv", columns))
     assert moved_ah(cell.data) == pytest.approx((1, 1), abs=0.01)
+
+
+@pytest.mark.parametrize("name", ["battery_current", "charging_current"])
+def test_a_current_that_leaves_out_the_loads_is_refused(tmp_path, name):
+    amps = np.where(TIME_S % 600 < 300, 2.0, -2.0)
+    soc = 50 + np.cumsum(amps) / 15
+    columns = {"time": TIME_S, "voltage": 12 + soc / 50 + amps / 20, "soc": soc.round()}
+    columns |= {name: amps.clip(min=0), "pv_current": amps.clip(min=0) / 2}
+    with pytest.raises(EdgeRulError, match="only one direction"):
+        list(read_data(write(tmp_path / "a.csv", columns)))
 
 
 def test_a_counter_is_not_taken_for_the_time_that_a_log_lacks(tmp_path):
