@@ -145,8 +145,8 @@ HINTS = {
         r"|[(\[](?:m?s|sec)[)\]]",
         "voltage_v": r"volt|spann[ui]ng|tensi|^[uv](?:[_ -]|bat|pack|bus|in|out)"
         r"|电压|電圧|напряж|(?:[_ ]m?|batt?|pack)v$|[(\[]m?v[)\]]",
-        "current_a": r"curr|(?<![a-z])amp|amp(?:s|ere)|stroo?m|courant|corr(?:ie|e)nte|[电電]流|^ток"
-        r"|^i(?:[_ -]|bat|pack|in|out)|(?:[_ ]m?|batt?|pack)[ai]$|[(\[]m?a[)\]]",
+        "current_a": r"curr|(?<![a-z])amp|amp(?:s|ere)|stroo?m|courant|corr(?:ie|e)nte"
+        r"|[电電]流|^ток|^i(?:[_ -]|bat|pack|in|out)|(?:[_ ]m?|batt?|pack)[ai]$|[(\[]m?a[)\]]",
         "soc": r"(?<![a-z])soc|soc(?![a-z])|state.?of.?charge|charge.?level|lade(?:zu)?stand"
         r"|batt(?:ery)?.?(?:capacity.?)?(?:percent|pct|%)|_battery(?:_capacity)?$",
         "temperature_c": r"(?<!at)temp|°[cf]",
