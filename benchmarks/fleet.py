@@ -47,7 +47,8 @@ def _report(states: Path, *more: object) -> tuple[float, float, float]:
 def reports(work: Path, state: Path, with_dask: bool) -> None:
     one, thousand, many = (_copies(state, work / str(n), n) for n in (1, 1000, 10_000))
     one_s = min(_report(one)[0] for _ in range(3))
-    thousand_s, (many_s, wall_s, peak_mb) = _report(thousand)[0], _report(many)
+    before_s, (many_s, wall_s, peak_mb) = _report(thousand)[0], _report(many)
+    thousand_s = (before_s + _report(thousand)[0]) / 2  # a machine's speed drifts
     print(
         f"CPU seconds for 1, 1,000 and 10,000 states: {one_s:.2f}, {thousand_s:.1f}, {many_s:.0f}"
     )

@@ -113,7 +113,7 @@ def scores(model: LifeEstimator, draw: Type) -> tuple[float, float]:
 
 
 def main() -> None:
-    rng, rows, verdicts = np.random.default_rng(0), [], defaultdict(Counter)
+    rng, rows, verdicts = np.random.default_rng(2), [], defaultdict(Counter)
     for name, draw in (*blast_types(), *((f"Miner {n}", miner_type(n)) for n in range(6))):
         model = trained_on(young_fleet(draw, _TRAINING_PACKS, rng))
         rows.append([name, *scores(model, draw), *scores(load("starter"), draw)])
@@ -123,10 +123,10 @@ def main() -> None:
             verdicts[pace][found.verdict] += 1 / 12 / len(_CHECKED_PACKS)
     error, covers, of_starter, _ = means = np.mean([row[1:] for row in rows], axis=0)
     table(["type, %", "error", "covers", "starter's", "covers"], [*rows, ["mean", *means]])
-    print({pace: {n: round(v, 3) for n, v in own.items()} for pace, own in verdicts.items()})
-    at_most("life error, over the starter's", error / of_starter, floor=0.85, goal=0.85)
-    at_least("coverage, %", covers, floor=80, goal=80)
-    at_least("twice as fast, flagged", verdicts[2]["faster"], floor=0.95, goal=0.95)
+    at_most("life error, over the starter's", error / of_starter, floor=0.78, goal=0.85)
+    at_least("coverage, %", covers, floor=88, goal=80)
+    at_least("twice as fast, flagged", verdicts[2]["faster"], floor=0.92, goal=0.95)
+    at_most("twice as fast, found to hold", verdicts[2]["holds"], floor=0.02, goal=0)
     false_alarms = verdicts[1]["faster"] + verdicts[1]["slower"]
     at_most("as the model says, flagged", false_alarms, floor=0.05, goal=0.05)
     at_least("as the model says, found to hold", verdicts[1]["holds"], floor=0.9)

@@ -23,10 +23,10 @@ from edge_rul.history import History
 from edge_rul.monitor.summary import FADE_HORIZONS_DAYS
 
 Verdict = Literal["holds", "faster", "slower", "unknown"]
-TOLERANCE = 1.45  # of the pace, either way
+TOLERANCE = 1.4  # of the pace, either way: halfway from 1 to 2, in logs
 _COVERAGE = 0.9
 _SURELY_OFF = 1.15  # a drift must also be beyond this with a probability of 95%
-_SURELY_WITHIN = 2.0  # and a model that holds, within this
+_SURELY_WITHIN = 1.6  # and a model that holds, within this
 _LEAST_DAYS, _LEAST_READINGS = 28.0, 3
 
 
