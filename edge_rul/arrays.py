@@ -12,6 +12,14 @@ from edge_rul.errors import EdgeRulError
 Array = NDArray[Any]
 
 
+def median(values: Array) -> float:
+    """As `np.median` of a series, whose overhead is ten times its work on a short one."""
+    ordered, count = np.sort(values), len(values)
+    if not count or np.isnan(ordered[-1]):
+        return np.nan
+    return float(ordered[(count - 1) // 2] + ordered[count // 2]) / 2
+
+
 def pack(array: Array) -> str:
     """Little-endian doubles, deflated, in base64: exact, NaN included."""
     return base64.b64encode(zlib.compress(array.astype("<f8").tobytes(), 1)).decode()

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from edge_rul.arrays import Array, as_numbers
+from edge_rul.arrays import Array, as_numbers, median
 from edge_rul.curves import NO_CURVE, Curves
 from edge_rul.errors import EdgeRulError
 
@@ -35,11 +35,11 @@ def running_median(values: Array, centred: bool = False) -> Array:
     rows = [padded[..., start : start + count] for start in range(MEDIAN_CYCLES)]
     for a, b in ((0, 1), (3, 4), (2, 4), (2, 3), (0, 3), (0, 2), (1, 4), (1, 3), (1, 2)):
         rows[a], rows[b] = np.minimum(rows[a], rows[b]), np.maximum(rows[a], rows[b])
-    median: Array = rows[2]
+    middle: Array = rows[2]
     for index in {*range(min(before, count)), *range(max(count - 2, 0), count)}:
         size = min(index + MEDIAN_CYCLES - before, count) - max(index - before, 0)
-        median[..., index] = (rows[(size - 1) // 2][..., index] + rows[size // 2][..., index]) / 2
-    return median
+        middle[..., index] = (rows[(size - 1) // 2][..., index] + rows[size // 2][..., index]) / 2
+    return middle
 
 
 def carried_forward(values: Array) -> Array:
@@ -194,8 +194,8 @@ class History:
     @property
     def is_dense(self) -> bool:
         """Whether about every cycle has a row. Monthly check-ups of an idle pack do not count."""
-        steps = np.diff(self.age_cycles)
-        if len(steps) < MEDIAN_CYCLES or not 0 < np.median(steps) <= _DENSE_STEP_CYCLES:
+        steps = self.age_cycles[1:] - self.age_cycles[:-1]
+        if len(steps) < MEDIAN_CYCLES or not 0 < median(steps) <= _DENSE_STEP_CYCLES:
             return False
         days = self.age_days
         return days is None or bool(days[-1] - days[0] <= _DENSE_STEP_DAYS * len(steps))

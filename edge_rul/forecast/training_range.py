@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from edge_rul.arrays import Array
+from edge_rul.arrays import Array, median
 from edge_rul.forecast.clock import Clock
 from edge_rul.history import History, running_median
 
@@ -21,7 +21,7 @@ _OLDEST_FACTOR, _FASTEST_FACTOR = 1.5, 2.0  # how far past the training cells is
 
 def first_capacity_ah(history: History) -> float:
     """Of a measured history."""
-    return float(np.median(history.capacity_ah[: 10 if history.is_dense else 1]))
+    return median(history.capacity_ah[: 10 if history.is_dense else 1])
 
 
 def _drops(history: History) -> Array:
@@ -104,7 +104,7 @@ class TrainingRange:
     def looks_used(self, history: History) -> bool:
         errors_ah = history.capacity_error_ah
         error_ah = 0.0 if errors_ah is None else float(np.nan_to_num(errors_ah[:10]).min())
-        first_ah = float(np.median(history.capacity_ah[:3]))
+        first_ah = median(history.capacity_ah[:3])
         return (
             max(first_ah, first_capacity_ah(history)) + min(error_ah, 0.01 * first_ah) < self.new_ah
         )
@@ -120,7 +120,7 @@ class TrainingRange:
                 f"its first capacity is {ours_ah / ((low_ah + high_ah) / 2):.3g} times the "
                 "training cells': check the units, --rated-ah and the type of cell"
             )
-        if np.median(history.capacity_ah[-5:]) > self.highest_ah * (1 + _LEVEL_MARGIN) + error_ah:
+        if median(history.capacity_ah[-5:]) > self.highest_ah * (1 + _LEVEL_MARGIN) + error_ah:
             return "its capacity is higher than any training cell's"
         return None
 
@@ -147,7 +147,7 @@ class TrainingRange:
     def unfamiliar_channel(self, history: History) -> str | None:
         for name, (low, high) in self.channels.items():
             values = history.channels[name]
-            value = np.median(values[~np.isnan(values)][-5:])
+            value = median(values[~np.isnan(values)][-5:])
             margin = max(high - low, 0.2 * abs(high)) / 2
             if not low - margin <= value <= high + margin:
                 return (
