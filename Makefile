@@ -2,7 +2,7 @@ PYTHON ?= python3
 DATA ?= ../shared/data
 BIN := .venv/bin
 export EDGE_RUL_DATA ?= $(abspath $(DATA))
-BENCHMARKS := real_logs agreement field events shelf shift accuracy starter service few_cells ablation capacity curves channels kernels inference monitor reading columns
+BENCHMARKS := real_logs agreement field events shelf shift accuracy starter service few_cells ablation capacity curves channels kernels inference monitor reading columns fleet fleet_learning
 
 .PHONY: demo test lint test-device test-base-install test-engines typecheck-tensorrt benchmarks starter ocv-families system-packages
 

@@ -15,9 +15,16 @@ if TYPE_CHECKING:
     from edge_rul.device.deploy import flash
     from edge_rul.device.doctor import doctor
     from edge_rul.errors import EdgeRulError
-    from edge_rul.evaluation.evaluate import Evaluation, evaluate
+    from edge_rul.evaluation.evaluate import Evaluation
     from edge_rul.files.download import download
     from edge_rul.files.options import ReadOptions
+    from edge_rul.fleet.collection import collect
+    from edge_rul.fleet.drift import Drift
+    from edge_rul.fleet.hosts import Host, HostResult
+    from edge_rul.fleet.learning import FleetEvaluation, evaluate, train
+    from edge_rul.fleet.report import report_fleet
+    from edge_rul.fleet.rollout import flash_fleet
+    from edge_rul.fleet.summary import FleetReport
     from edge_rul.forecast.estimate import Action, Estimate, Status
     from edge_rul.forecast.forecaster import LifeEstimator
     from edge_rul.forecast.pack_estimator import PackEstimator
@@ -41,7 +48,6 @@ if TYPE_CHECKING:
     from edge_rul.simulate.pack import SimulatedPack
     from edge_rul.training.exporting import export_model
     from edge_rul.training.settings import TrainSettings
-    from edge_rul.training.train import train
 
 sys.meta_path.append(MovedModuleImporter())
 
@@ -49,13 +55,18 @@ __all__ = [
     "Action",
     "Bench",
     "Cell",
+    "Drift",
     "EdgeRulError",
     "Estimate",
     "Evaluation",
     "Event",
     "Explained",
     "Explanation",
+    "FleetEvaluation",
+    "FleetReport",
     "History",
+    "Host",
+    "HostResult",
     "LifeEstimator",
     "Monitor",
     "PackEstimator",
@@ -67,6 +78,7 @@ __all__ = [
     "SimulatedPack",
     "Status",
     "TrainSettings",
+    "collect",
     "doctor",
     "download",
     "evaluate",
@@ -75,10 +87,12 @@ __all__ = [
     "export_state",
     "features",
     "flash",
+    "flash_fleet",
     "load",
     "name_pack",
     "predict",
     "read_cells",
+    "report_fleet",
     "train",
     "trajectory",
     "write_pack_report",
@@ -90,13 +104,18 @@ _MODULES = {
     "Action": "forecast.estimate",
     "Bench": "device.bench",
     "Cell": "health.cells",
+    "Drift": "fleet.drift",
     "EdgeRulError": "errors",
     "Estimate": "forecast.estimate",
     "Evaluation": "evaluation.evaluate",
     "Event": "health.event",
     "Explained": "monitor.explain",
     "Explanation": "health.measurement",
+    "FleetEvaluation": "fleet.learning",
+    "FleetReport": "fleet.summary",
     "History": "history",
+    "Host": "fleet.hosts",
+    "HostResult": "fleet.hosts",
     "LifeEstimator": "forecast.forecaster",
     "Monitor": "monitor.monitor",
     "PackEstimator": "forecast.pack_estimator",
@@ -108,18 +127,21 @@ _MODULES = {
     "SimulatedPack": "simulate.pack",
     "Status": "forecast.estimate",
     "TrainSettings": "training.settings",
+    "collect": "fleet.collection",
     "doctor": "device.doctor",
     "download": "files.download",
-    "evaluate": "evaluation.evaluate",
+    "evaluate": "fleet.learning",
     "explain": "monitor.explain",
     "export_model": "training.exporting",
     "export_state": "monitor.state",
     "flash": "device.deploy",
+    "flash_fleet": "fleet.rollout",
     "load": "models.loading",
     "name_pack": "monitor.shelf_folder",
     "predict": "models.predict",
     "read_cells": "health.cells",
-    "train": "training.train",
+    "report_fleet": "fleet.report",
+    "train": "fleet.learning",
     "trajectory": "forecast.trajectory",
     "write_pack_report": "monitor.reports",
     "write_report": "report.evaluation_page",
