@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from edge_rul.forecast.trajectory import trajectory
     from edge_rul.health.cells import Cell, read_cells
     from edge_rul.health.event import Event
+    from edge_rul.health.losses import Losses
     from edge_rul.health.measurement import Explanation
     from edge_rul.health.records import PackOptions
     from edge_rul.history import History
@@ -68,6 +69,7 @@ __all__ = [
     "Host",
     "HostResult",
     "LifeEstimator",
+    "Losses",
     "Monitor",
     "PackEstimator",
     "PackOptions",
@@ -109,6 +111,7 @@ _MODULES = {
     "Estimate": "forecast.estimate",
     "Evaluation": "evaluation.evaluate",
     "Event": "health.event",
+    "Losses": "health.losses",
     "Explained": "monitor.explain",
     "Explanation": "health.measurement",
     "FleetEvaluation": "fleet.learning",

@@ -92,6 +92,8 @@ pack = group(
     click.option(
         "--ocv", type=click.Path(), help="One cell's rest voltage: a CSV of soc,voltage_v."
     ),
+    click.option("--anode", type=click.Path(), help="Its half-cell curve, to tell why it fades."),
+    click.option("--cathode", type=click.Path(), help="The same for the cathode."),
     click.option(
         "--current-gain", type=float, help="Multiplies the measured current.  [default: 1]"
     ),

@@ -108,7 +108,7 @@ def _truth(pack: "FieldPack", days: int) -> tuple[dict[str, Any], str]:
 )
 @click.option(
     "--use",
-    type=click.Choice(["home", "commuter", "fleet", "standby"]),
+    type=click.Choice(["home", "commuter", "fleet", "standby", "robot"]),
     help="Simulate a pack in this kind of service, in place of laboratory cycles.",
 )
 @click.option(

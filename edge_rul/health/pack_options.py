@@ -20,6 +20,7 @@ _log = logging.getLogger(__name__)
 
 _STILL_NEW = 30  # cycles, and days
 _AGE = ("age_cycles", "age_days", "used")
+_FILES = {"ocv": "OCV curve", "anode": "anode's curve", "cathode": "cathode's curve"}
 _LIMITS = ("full_v", "empty_v", "rated_c_rate")
 _CELLS = ("rated_ah", "chemistry", "series_cells", "current_gain", "replaced")
 
@@ -54,6 +55,8 @@ class PackOptions:
             days since the first reading.
         plan: Its use from now on, as in `{"temperature_c": 20}` or `["temperature_c=20"]`. What
             is not planned goes on as it is.
+        anode, cathode: CSV files of each electrode's voltage against lithium by its charge, which
+            tell more closely why the cells fade.
     """
 
     rated_ah: float | None = None
@@ -70,6 +73,8 @@ class PackOptions:
     rated_c_rate: float | None = None
     replaced: str | float | None = None
     plan: Plan | Sequence[str] = field(default_factory=dict, hash=False)
+    anode: str | os.PathLike[str] | None = None
+    cathode: str | os.PathLike[str] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "plan", checked_plan(self.plan))
@@ -103,7 +108,8 @@ class PackOptions:
     def remembered(self) -> dict[str, Any]:
         """Those that a state keeps for its next run."""
         kept = {n: v for n, v in self.stated().items() if n in (*_AGE, *_LIMITS, *_CELLS)}
-        return {**kept, "ocv": os.path.abspath(self.ocv)} if self.ocv else kept
+        paths = {name: path for name in _FILES if (path := getattr(self, name))}
+        return {**kept, **{name: os.path.abspath(path) for name, path in paths.items()}}
 
     def completed(self, remembered: dict[str, Any]) -> "PackOptions":
         """With what an earlier run was told of the pack, where this one is not."""
@@ -111,10 +117,13 @@ class PackOptions:
         outdated = list(_AGE) if stated.keys() & set(_AGE) else []
         before = chemistry_of(remembered.get("chemistry"))
         if self.chemistry and before and chemistry_of(self.chemistry) != before:
-            outdated += [*_LIMITS, "ocv"]  # they were those of the other chemistry
+            outdated += [*_LIMITS, *_FILES]  # they were those of the other chemistry
         kept = {n: v for n, v in remembered.items() if n not in (*stated, *outdated)}
-        if "ocv" in kept and not os.path.isfile(kept["ocv"]):
-            _log.warning("Its OCV curve is no longer at %s, so it goes without.", kept.pop("ocv"))
+        for name, words in _FILES.items():
+            if name in kept and not os.path.isfile(kept[name]):
+                _log.warning(
+                    "Its %s is no longer at %s, so it goes without.", words, kept.pop(name)
+                )
         return replace(self, **kept)
 
     @property
