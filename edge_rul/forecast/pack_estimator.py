@@ -21,6 +21,7 @@ from edge_rul.health.event import Moment
 from edge_rul.health.knowledge import CellKnowledge
 from edge_rul.health.measurement import Explanation
 from edge_rul.health.measurements.ocv import OcvCurve
+from edge_rul.health.measurements.profile import Profile
 from edge_rul.health.past import Past
 from edge_rul.health.records import CycleRecord, PackOptions
 from edge_rul.health.use.usage import Usage
@@ -38,9 +39,9 @@ def cell_knowledge(model: LifeEstimator) -> CellKnowledge:
     """What a model knows of its type of cell, for measuring one."""
     facts = model.description
     rated_ah = None if model.reads_soh else facts.reference_ah
-    return CellKnowledge(
-        facts.partial_charge, rated_ah, OcvCurve.from_json(facts.ocv) if facts.ocv else None
-    )
+    curve = OcvCurve.from_json(facts.ocv) if facts.ocv else None
+    profile = Profile.from_json(facts.profile) if facts.profile else None
+    return CellKnowledge(facts.partial_charge, rated_ah, curve, profile=profile)
 
 
 class Journal(Protocol):
