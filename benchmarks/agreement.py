@@ -26,7 +26,7 @@ _FAULTS = {
 _LIVES = {
     "samsung_30q/*.gz": "--rated-ah 3 --chemistry nca --full-v 4.2 --empty-v 2.5 --rated-c-rate 1",
     "lfp_102ah/*.gz": "--rated-ah 102 --chemistry lfp --full-v 3.65 --empty-v 2.5",
-    "p45b/p45b_*.gz": "--rated-ah 4.5 --chemistry nca --full-v 4.2 --empty-v 2.5",
+    "p45b/[cp]*.gz": "--rated-ah 4.5 --chemistry nca --full-v 4.2 --empty-v 2.5",
     "calce_top_ups.*": "--rated-ah 22 --chemistry lco --series-cells 13",
 }
 _LIMITS = ("full_v", "empty_v", "rated_c_rate")

@@ -45,8 +45,10 @@ def explain(data: tuple[str, ...], out: str | None, as_json: bool, **values: Any
     read, pack = options.read_options(values), options.pack_options(values)
     for found in pack_workings(data, out, values["model"], read, pack):
         if as_json:
+            estimate = found.report.estimate
+            losses = estimate.losses and asdict(estimate.losses)
             for own in found.measurements:
-                output.emit({"cell": found.report.estimate.cell, **asdict(own)})
+                output.emit({"cell": estimate.cell, **asdict(own), "losses": losses})
         else:
             show(found)
     if not as_json:

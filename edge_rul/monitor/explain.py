@@ -34,7 +34,10 @@ def workings_of(followed: Followed) -> Workings:
         )
     raw = (own for record in records for own in measurements_of(record))
     middle_days = [(own.began.elapsed_s + own.ended.elapsed_s) / 2 / 86400 for own in raw]
-    return Workings(report, list(ledger.capacity.explain(records)), middle_days, fit)
+    # A record holds its measurements in the order of their sources.
+    dated = zip(ledger.capacity.explain(records), middle_days, strict=True)
+    ordered = sorted(dated, key=lambda pair: pair[0].day)
+    return Workings(report, [own for own, _ in ordered], [day for _, day in ordered], fit)
 
 
 def pack_workings(

@@ -122,7 +122,7 @@ def describe(standing: Standing) -> PackDescription:
         end_of_life_detail=wording.time_left_detail(report),
         trust=wording.trust(report),
         cells=wording.cell_findings(report),
-        ageing=use_wording.gains(report),
+        ageing=[*use_wording.losses(report), *use_wording.gains(report)],
         use=use_wording.use_facts(report),
         lifetime=dict(lifetime_lines(report)),
         lifetime_scope=lifetime_scope(report),

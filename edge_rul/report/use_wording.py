@@ -53,6 +53,13 @@ def _use(report: PackReport, name: str) -> float | None:
     return next((float(value) for value in values[::-1] if not np.isnan(value)), None)
 
 
+def losses(report: PackReport) -> list[str]:
+    """Why it has faded."""
+    if (found := report.estimate.losses) is None or report.has_failed:
+        return []
+    return [f"{found.sentence} Each ± is one standard deviation."]
+
+
 def gains(report: PackReport) -> list[str]:
     """Which changes of use would make it last, the best first."""
     lines, use = [], report.estimate.use or {}

@@ -39,7 +39,7 @@ _LIMITS = {
     "profile": "which are the limits of the cells that the model learned from",
 }
 _SOURCES = {
-    FULL_CYCLE: "a full discharge",
+    FULL_CYCLE: "a full charge or discharge",
     CIRCUIT_FIT: "a fit to the voltage",
     IC_CURVE: "the shape of a charge",
     GAUGE: "the BMS's gauge",
@@ -48,7 +48,7 @@ _SOURCES = {
 }
 _METHODS = {
     **_SOURCES,
-    FULL_CYCLE: "full discharges",
+    FULL_CYCLE: "full charges or discharges",
     CIRCUIT_FIT: "how its voltage moves in use",
     IC_CURVE: "the voltage during its charges",
 }
@@ -110,6 +110,10 @@ def source_name(source: str) -> str:
 
 def energy(kwh: float) -> str:
     return f"{number(kwh)} kWh" if kwh >= 1 else f"{number(1000 * kwh)} Wh"
+
+
+def full_cycles(count: float) -> str:
+    return "1 full cycle" if round(count) == 1 else f"{count:.0f} full cycles"
 
 
 def long_date(day: date) -> str:
@@ -302,11 +306,11 @@ def _best_guess(report: PackReport) -> str:
         if last and estimate.rul_high_days:
             latest = f" It may yet last until {last:%B %Y}."
         elif estimate.rul_high_cycles:
-            latest = f" It may yet last {estimate.rul_high_cycles:.0f} full cycles."
+            latest = f" It may yet last {full_cycles(estimate.rul_high_cycles)}."
         return f"Best guess: no life is left, but the evidence is not firm.{latest}"
-    guess = f"{estimate.rul_cycles or 0:.0f} full cycles. Its history has no dates"
+    guess = f"{full_cycles(estimate.rul_cycles or 0)}. Its history has no dates"
     if likely:
-        cycles = f" or {estimate.rul_cycles:.0f} full cycles" if estimate.rul_cycles else ""
+        cycles = f" or {full_cycles(estimate.rul_cycles)}" if estimate.rul_cycles else ""
         span = duration(estimate.rul_days or 0)
         guess = f"{likely:%B %Y}, after {span}{cycles}, {_condition(report)}"
     elif planned := _use_ahead(report, "planned"):

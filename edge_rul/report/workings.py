@@ -108,8 +108,9 @@ class Workings:
         if not (self.fit and self.fit.day):
             return ""
         last_day = self.fit.day[-1] - 0.001  # both days are rounded
-        fits = (own for own in self.measurements if own.source == CIRCUIT_FIT)
-        own = next((own for own in fits if own.day >= last_day), None)
+        fits = [m for m in self.measurements if m.source == CIRCUIT_FIT and m.day >= last_day]
+        # A fit that the profile failed is made again, with the chemistry's curves.
+        own = next((own for own in reversed(fits) if own.day == fits[0].day), None)
         return f"Ended {measurement_row(own)[0]}. {measurement_row(own)[-1]}" if own else ""
 
     def events(self) -> list[str]:

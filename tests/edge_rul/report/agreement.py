@@ -62,6 +62,8 @@ def _figures(row: dict, page: str, terminal: str) -> Iterator[tuple[bool, str]]:
         yield row["use_source"]["cycles_per_day"] == "measured", "a pace that it does not disclose"
     if row["rul_high_days"] and row["lifetime"] and not row["lifetime"]["since"]:
         yield "have no dates" in shown, "dates from readings that have none"
+    if (lithium := (row["losses"] or {}).get("lithium")) is not None:
+        yield f"{100 * lithium:.1f} ± " in shown, "the lithium that it lost"
     has_dots = 'class="point"' in page
     denials = ("Not measured yet", "No capacity is known", "No measurement of its capacity")
     yield not (has_dots and any(words in shown for words in denials)), "dots that it denies"
@@ -101,6 +103,8 @@ def _evidence(
     said = row["description"]
     for text in (said["why"], said["end_of_life_detail"], *said["ageing"], *said["basis"]):
         yield text in text_of(page) and text in plain(terminal), f"not in explain: {text}"
+    yield all(own["losses"] == row["losses"] for own in measurements), "explain's losses"
+    yield measurements == sorted(measurements, key=lambda own: own["day"]), "their order"
     yield len(listed) == min(len(measurements), 2000), "the count of measurements"
     yield all(re.match(_ZONED, line[0]) for line in listed), "a time with no zone"
     if row["capacity_ah"]:
