@@ -13,7 +13,7 @@ from edge_rul.models.architectures import ARCHITECTURES
 def main() -> None:
     import_module("tensorrt_rtx_libs")
     sys.modules["tensorrt"] = import_module("tensorrt_rtx_bindings")
-    sys.path.append(str(Path(__file__).parents[1]))  # for device_tests and tests
+    sys.path.insert(0, str(Path(__file__).parents[1]))  # for device_tests and tests
     from device_tests.bundles import bundles
     from export.tensorrt_engine import build_plan
 
