@@ -27,10 +27,10 @@ from edge_rul.history import History, running_median
 from edge_rul.plan import CYCLES_PER_DAY
 
 _SPANS = 16
-_ITERATIONS, _SETTLING_ITERATIONS = 30, 6
+_ITERATIONS, _SETTLING_ITERATIONS = 60, 6
 # Levenberg's damping of θ's step. Where all cells cycle alike, only the sum of the two terms shows,
 # and undamped steps swing along that curved ridge and off it.
-_DAMPING_PER_ITERATION = 1.5
+_DAMPING_PER_ITERATION = 0.4
 _DERIVATIVE_STEP = 1e-4
 _STEP_FRACTIONS = np.array([1, 0.4, 0.1, 0])
 _RATE_GRID = np.linspace(-3, 6, 19)  # of log rate, from which each cell's first curve is chosen
