@@ -46,4 +46,6 @@ def checked_plan(plan: Plan | Sequence[str] | None) -> dict[str, float]:
         value = _number(key, text)
         if checked.setdefault(key, value) != value:
             raise FieldError(f"`plan` {key} is given twice, with different values. Drop one.")
+    if checked.get("dod") == 0:  # it stands
+        checked.setdefault(CYCLES_PER_DAY, 0.0)
     return checked

@@ -220,10 +220,12 @@ def _context_inputs(
     if history.has_cycles and history.age_days is not None:
         by_use, by_time = (part[last] - np.where(dated, 0, part[first]) for part in parts)
         calendar_fraction = by_time / np.where(by_use + by_time > 0, by_use + by_time, np.nan)
+    if limits:
+        calendar_fraction = np.clip(calendar_fraction, limits[0], limits[1])
     return ContextInputs(
         has_cycles=ones * history.has_cycles,
         has_days=ones * (history.age_days is not None),
-        calendar_fraction=np.clip(calendar_fraction, *limits) if limits else calendar_fraction,
+        calendar_fraction=calendar_fraction,
         is_lfp=ones * (history.chemistry == "lfp"),
         is_layered_oxide=ones * (history.chemistry in _LAYERED_OXIDES),
     )

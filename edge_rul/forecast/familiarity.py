@@ -24,7 +24,7 @@ _IN_ANY_USE = 0.4
 _WIDENING_PER_DISTANCE, _FURTHEST = 0.1, 2.0  # of the law's interval, outside what was tested
 _NOTABLE_DISTANCE = 0.3  # from here on, an estimate names a use as untested
 _WORDS = {
-    CYCLES_PER_DAY: ("{:.2g}", "{} cycles a day"),
+    CYCLES_PER_DAY: ("{:.3g}", "{} cycles a day"),
     "temperature_c": ("{:.0f}", "{} °C"),
     "dod": ("{:.0%}", "a depth of {}"),
     "mean_soc": ("{:.0%}", "a mean SOC of {}"),

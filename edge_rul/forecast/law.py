@@ -39,6 +39,7 @@ _UNIT_LOSS = 0.1  # a rate is 1 over the days, or the cycles, in which its term 
 _CALENDAR_IN_KNEE = 0.5  # ρ
 _KNEE_WIDTH = 0.15  # of the ramp's bend, as a fraction of the knee's loss
 _BISECTIONS = 14
+_ByTerm = Array | Sequence[Any]
 _AHEAD_LOG_RANGE = (-9.0, 5.0)  # around the time in which the faster term loses `_UNIT_LOSS`
 
 
@@ -112,7 +113,7 @@ class Curves(NamedTuple):
         loss: Array = calendar + cycling + np.maximum(self.knee_factor - 1, 0) * ramp
         return loss
 
-    def time_to(self, loss: Array | float, start: Sequence[Any], pace: Sequence[Any]) -> Array:
+    def time_to(self, loss: Array | float, start: _ByTerm, pace: _ByTerm) -> Array:
         """When each curve reaches `loss`, from the days and cycles `start`, growing at `pace`."""
         fastest = np.maximum(self.calendar_rate * pace[0], self.cycle_rate * pace[1]) + 1e-12
         low, high = _AHEAD_LOG_RANGE

@@ -35,6 +35,7 @@ from edge_rul.plan import CYCLES_PER_DAY, PLAN_LIMITS, Plan
 _HALF_CYCLE = 0.5  # lives are whole cycles, so each bound moves out by this
 _LEAST_WEIGHT = 0.02  # under this, the law is not asked
 _DISAGREEMENT_STDS = 1.645
+_LONGEST_DAYS = 50 * DAYS_PER_YEAR  # seals and electrolyte end a life that the law would not
 _CELL_LIFE_POINTS = 5
 _GAIN_DRAWS = 128
 # Limits on the starter's early end. In service it is no sooner than a steep knee that begins today
@@ -123,9 +124,9 @@ class Outlook:
     def of_new_pack(
         cls, model: Description, clock: LawClock, history: History, plan: Plan
     ) -> "Outlook":
-        exposure = Exposure.of(clock.law, history)
-        exposure = replace(exposure, is_pace_assumed=False)
-        pack = PackLaw.unread(clock.law, exposure)
+        """Its curves run at the clock's scale, on which the median training cell ended at 1."""
+        exposure = replace(Exposure.of(clock.law, history), is_pace_assumed=False)
+        pack = PackLaw.unread(clock.law, exposure, rate_factor=clock.scale)
         return cls(model, clock, history, exposure, plan, clock.law.start, _pack=pack)
 
     @property
@@ -234,10 +235,8 @@ class Outlook:
     ) -> Estimate:
         """The estimate with its life, and with what that rests on."""
         history, use, weight = self.history, self.use, self.law_weight(network)
-        (per_day, calendar_fraction), cycles_per_day = (
-            self._wear_per_day(use),
-            use.values[CYCLES_PER_DAY],
-        )
+        per_day, calendar_fraction = self._wear_per_day(use)
+        cycles_per_day = use.values[CYCLES_PER_DAY]
         wear = np.add(*self.clock.parts_of(self.exposure.ages))
         last = np.flatnonzero(~np.isnan(history.capacity_ah))[-1]
         age = wear[last] if network is None else network.answer.age[0]
@@ -251,9 +250,10 @@ class Outlook:
         def on_clock(per_day: float, pace_fraction: float, slack: float) -> list[float]:
             """A new pace changes the cycles as far as ageing is by time, and else the days."""
             z, *sides = life.logs(cushion)
-            sides = np.hypot(sides, use.pace_log_std * pace_fraction)
-            days = np.maximum(life.with_logs(np.array([z, *sides]), cushion)[:3], earliest_days)
-            values = (np.append(days, life.cells) - unseen_days) * per_day
+            wider = np.hypot(sides, use.pace_log_std * pace_fraction)
+            days = np.maximum(life.with_logs(np.array([z, *wider]), cushion)[:3], earliest_days)
+            left_days = np.append(days, life.cells) - unseen_days
+            values = np.minimum(left_days, _LONGEST_DAYS) * per_day
             values[1:3] += np.array([-slack, slack]) * (per_day > 0)
             found: list[float] = np.maximum(values, 0).round(2).tolist()
             return found

@@ -210,10 +210,13 @@ class PackLaw:
         )
 
     @classmethod
-    def unread(cls, law: AgeingLaw, exposure: Exposure, draws: int = _DRAWS) -> "PackLaw":
+    def unread(
+        cls, law: AgeingLaw, exposure: Exposure, draws: int = _DRAWS, rate_factor: float = 1.0
+    ) -> "PackLaw":
         """Before any reading: a cell of the type that has been through as much."""
         root = np.linalg.cholesky(_prior(law, exposure))
         logs = law.curve[:, None] + root @ normal_points(draws, 2 * len(CURVE))[len(CURVE) :]
+        logs += np.log(rate_factor) * BOTH_RATES[:, None]
         ages = np.broadcast_to(exposure.ages[:, None, -1:], (len(TERMS), draws, 1))
         soh = law.start + law.start_std * normal_points(draws)[0, :, None]
         return cls(
@@ -280,8 +283,9 @@ class PackLaw:
         if not (alive := self.soh[:, 0] > eol).any():
             return 0.0
         left = days_left[alive]
-        if not self.is_dated:
-            # A pack that is met at random is likelier long-lived, which cancels those weights.
+        # A pack that is met at random is likelier long-lived, which cancels those weights. For a
+        # new one, the plain median can be compared with the tests' lives.
+        if not (self.is_dated and self.ages.any()):
             return float(np.median(left))
         rates, order = np.exp(self.law.curve[: len(TERMS)]), np.argsort(left)
         per_day = max(rates @ self.exposure.pace(self.law, use), 1e-12)

@@ -1,6 +1,6 @@
 """What the training cells looked like, to tell when a cell is unlike them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -65,8 +65,8 @@ class TrainingRange:
     calendar_share: float
     channels: dict[str, Sequence[float]]
     spacing: float = 0.0
-    use: dict[str, Sequence[float]] = field(default_factory=dict)
-    lives: dict[str, Sequence[float]] = field(default_factory=dict)
+    use: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    lives: Mapping[str, Sequence[float]] = field(default_factory=dict)
 
     @classmethod
     def fit(

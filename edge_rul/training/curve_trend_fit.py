@@ -27,9 +27,9 @@ def _line(features: Array, targets: Array) -> tuple[Array, float]:
 
 def fit_trend(features: Array, examples: Examples, held_out: Answer) -> CurveTrend | None:
     """Takes examples of one view, with the networks' answers from members that never saw them."""
-    rows = np.isfinite(features).all(1)
+    rows = np.flatnonzero(np.isfinite(features).all(1))
     cells = len(np.unique(examples.unit[rows]))
-    if rows.sum() < _LEAST_EXAMPLES or cells < _LEAST_CELLS:
+    if len(rows) < _LEAST_EXAMPLES or cells < _LEAST_CELLS:
         return None
     features, examples = features[rows], examples[rows]
     targets = log_left_over_age(examples.left, examples.age)

@@ -112,7 +112,9 @@ def checked_law(
         is_left_out = names == ordered[index]
         without, own = fit.without(is_left_out), np.flatnonzero(is_left_out)
         own = own[:: -(-len(own) // max(most_cells // len(ordered), 1))]
-        if found := [check for cell in own for check in _checks(without, histories[cell], eol)]:
+        if found := [
+            check for cell in own.tolist() for check in _checks(without, histories[cell], eol)
+        ]:
             checks[ordered[index]] = np.array(found)
     if not checks:
         return law, {}

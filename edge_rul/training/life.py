@@ -218,7 +218,8 @@ def train_life(
     histories = usable_histories(measured, eol_ah, 0 if settings.model in DEPLOYED else MIN_CELLS)
     parent = None if settings.parent is None else load_parent(settings.parent, histories)
     reference_ah = settings.rated_ah or float(np.median([first_capacity_ah(h) for h in histories]))
-    law, errors = _fitted_law(histories, reference_ah, settings, parent and inherited_law(parent))
+    prior = inherited_law(parent) if parent else None
+    law, errors = _fitted_law(histories, reference_ah, settings, prior)
     if sum(history.life(eol_ah) is not None for history in histories) >= _MIN_FINISHED:
         model = _with_own_networks(histories, reference_ah, law, settings, parent, wanted, progress)
     else:

@@ -1,5 +1,6 @@
 """From the laboratory to service: the ageing law, plans, and cells unlike the training cells."""
 
+import json
 from dataclasses import replace
 from itertools import product
 
@@ -15,6 +16,7 @@ from edge_rul.forecast.curve_trend import CurveTrend
 from edge_rul.forecast.law import CURVE, FACTORS, POPULATION
 from edge_rul.health.cells import Cell
 from edge_rul.models.loading import from_model
+from edge_rul.plan import PLAN_LIMITS
 from edge_rul.training.law_fit import fit_law
 from edge_rul.training.train import train_cells
 from tests.support import fleet_table
@@ -99,6 +101,20 @@ def test_a_pack_that_does_not_exist_yet_has_a_life_and_a_fade(young_model):
     days = np.array([100.0, 400.0])
     low, _, high = young_model.with_plan(plan).fade(aged([0], 2, 35), None, days)
     assert np.all((low < soh_of(days, 2, 35)) & (soh_of(days, 2, 35) < high) & (high < low + 0.15))
+
+
+@pytest.mark.train
+def test_any_plan_gives_an_ordered_finite_life(young_model, trained):
+    rng, of_cycles = np.random.default_rng(0), load(trained / "bundle")
+    cell = edge_rul.read_cells(trained / "test.csv")[0].history[:20]
+    for model, history in [(young_model, aged([0, 300], 1, 30)), (of_cycles, cell)] * 20:
+        keys = [key for key in PLAN_LIMITS if rng.random() < 0.6]
+        planned = model.with_plan({key: rng.choice([*PLAN_LIMITS[key], 1]) for key in keys})
+        for found in (planned.estimate(history), planned.new_pack()):
+            assert found.status == "ok" and json.dumps(found.to_json(), allow_nan=False)
+            assert 0 <= found.rul_low_cycles <= found.rul_cycles <= found.rul_high_cycles
+            if found.rul_days is not None:
+                assert 0 <= found.rul_low_days <= found.rul_days <= found.rul_high_days <= 18_263
 
 
 def test_predict_takes_a_plan_in_place_of_data(cli):
