@@ -9,7 +9,7 @@ from urllib.parse import quote
 
 from edge_rul.device import in_ros
 from edge_rul.errors import EdgeRulError
-from edge_rul.files.ocv_table import read_ocv
+from edge_rul.files.ocv_table import read_half_cell, read_ocv
 from edge_rul.models.loading import locate
 from export import read_bundle
 from export.bundle import BUNDLE_FORMAT
@@ -64,6 +64,11 @@ def release_of(bundle: str | os.PathLike[str], settings: Mapping[str, Any]) -> R
         read_ocv(curve)
         files[shipped_curve := f"files/{Path(curve).name}"] = Path(curve).read_bytes()
         shipped["ocv"] = shipped_curve
+    for side in ("anode", "cathode"):
+        if curve := settings.get(side):
+            read_half_cell(curve, side)
+            shipped[side] = f"files/{side}-{Path(curve).name}"
+            files[shipped[side]] = Path(curve).read_bytes()
     shipped["source"] = _ship_files(settings["source"], files)
     shipped["publish"] = [_ship_files(url, files) for url in settings.get("publish", ())]
     lines = (
