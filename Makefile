@@ -4,7 +4,7 @@ BIN := .venv/bin
 export EDGE_RUL_DATA ?= $(abspath $(DATA))
 BENCHMARKS := real_logs agreement field events shelf shift accuracy starter service few_cells ablation capacity curves channels kernels inference monitor reading columns fleet fleet_learning
 
-.PHONY: demo test lint test-device test-base-install test-engines typecheck-tensorrt benchmarks starter ocv-families system-packages
+.PHONY: demo test lint test-device test-base-install test-engines test-robot typecheck-tensorrt benchmarks starter ocv-families system-packages
 
 demo: .venv/train
 	$(BIN)/edge-rul demo
@@ -18,8 +18,8 @@ lint: .venv/dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# Far too slow for `make test`. CI runs the first two.
-test-device: test-base-install test-engines
+# Far too slow for `make test`. CI runs the first three.
+test-device: test-base-install test-engines test-robot
 	device_tests/emulated_orin
 	device_tests/virtual_machine
 
@@ -29,6 +29,10 @@ test-base-install: .venv/dev system-packages
 test-engines: .venv/dev
 	$(BIN)/python -m pip install --quiet --no-deps tensorrt-rtx-cu12-libs tensorrt-rtx-cu12-bindings
 	$(BIN)/python device_tests/build_engines.py
+
+test-robot: .venv/dev system-packages
+	device_tests/ros
+	$(BIN)/pytest -q device_tests/leak_to_firmware.py
 
 typecheck-tensorrt: .venv/dev
 	$(BIN)/python .ci/tensorrt_api.py
