@@ -64,6 +64,7 @@ class CellFit(NamedTuple):
     difference_std: Annotated[float, Assumed("of a difference; the OCV's slope is unsure")] = 0.1
     point_weight: Annotated[float, Assumed("neighbouring points err alike")] = 0.25
     shared_soc_std: Annotated[float, Assumed("of the circuit fit's SOC")] = 0.01
+    shared_std_v: Annotated[float, Assumed("of its voltage, at least")] = 0.003
     most_missing: Annotated[float, Assumed("of a cell's points, for it to be compared")] = 0.3
     least_slope: Annotated[float, Assumed("no cell holds 2.5 times what the others do")] = -0.6
     lasting_per_step: Annotated[float, Assumed("a lasting load's drop over a step's")] = 1.5

@@ -83,7 +83,8 @@ def fitted_reference(fit: Fit) -> Reference:
     """On LFP's plateau, only the fitted cell's SOC is known."""
     problem, solution = fit.problem, fit.solution
     nodes, load_v = problem.ocv_nodes(solution.unknowns), solution.overpotential_v
-    soc, ocv_v = _on_curve(*nodes, solution.surface_soc, problem.voltage_v - load_v, problem.std_v)
+    std_v = np.maximum(problem.std_v, CELL_FIT.shared_std_v)
+    soc, ocv_v = _on_curve(*nodes, solution.surface_soc, problem.voltage_v - load_v, std_v)
     return Reference(nodes, problem.voltage_v, soc, ocv_v, load_v)
 
 

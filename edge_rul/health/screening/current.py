@@ -4,9 +4,9 @@ Under a constant current the voltage moves one way. So a reading that stays whil
 up and down is stuck. A reading that is multiplied by g makes the usual load g times as
 large, and the resistance ΔV/ΔI 1/g times. A real change of resistance leaves the load alone.
 
-A day's resistance is √(ΣΔV² / ΣΔI²), which a voltage that is logged late does not change. Noise in
-either reading does: with ρ their correlation, the truth lies within a factor of ρ of it, between
-the two regressions. Only a change beyond those bounds counts.
+A day's resistance is √(ΣΔV² / ΣΔI²), over the steps of the current. Noise in either reading changes
+it, and so does a voltage that is logged late. With ρ their correlation, the truth lies within a
+factor of ρ of it, between the two regressions. Only a change beyond those bounds counts.
 """
 
 import math
@@ -118,9 +118,9 @@ def _screen(state: Array, block: Array, cells: int, rated_ah: float) -> int:
         if 0 < step_s <= CURRENT.step_s and middle_v == voltage_v and low_v < s.voltage_v < high_v:
             step_v = (voltage_v - s.voltage_v) * np.exp(RESISTANCE_PER_C * above_c)
             s.samples, s.sum_c = s.samples + 1, s.sum_c + above_c
-            s.products, s.squares = s.products + step_v * step_a, s.squares + step_a**2
-            s.voltage_squares += step_v**2
-            s.steps += abs(step_a) > least_a
+            if abs(step_a) > least_a:
+                s.products, s.squares = s.products + step_v * step_a, s.squares + step_a**2
+                s.voltage_squares, s.steps = s.voltage_squares + step_v**2, s.steps + 1
         if current_a < 0:  # its mean by charge, which idle hours do not change
             s.drawn_a, s.drawn_squares = s.drawn_a - current_a, s.drawn_squares + current_a**2
         if has_changed:

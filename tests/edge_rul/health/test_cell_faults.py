@@ -1,6 +1,7 @@
 """Leaking, resistive and unbalanced series cells, on a real car and in made-up windows."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import pytest
 from edge_rul.health.event import Moment
 from edge_rul.health.events.cell_model import CellModel
 from edge_rul.health.events.series_cells import Comparison
+from edge_rul.samples import Samples
 from edge_rul.simulate.faults import Fault
 from edge_rul.simulate.field import FieldPack
 from tests.edge_rul.health.packs import estimate, followed, samples_of
@@ -93,6 +95,16 @@ def test_a_leak_leaves_the_healthy_past_where_it_was():
     for point in estimator.ledger.capacity.points():
         assert point.tracked_ah == pytest.approx(pack.capacity_ah(point.day), abs=3)
     assert any("leaking" in (row.reason or "") for row in estimator.explain())
+
+
+def test_a_leak_is_found_in_a_pack_that_is_parked():
+    used = samples_of(FieldPack(7, "home", "nmc", age_days=600), 15)
+    parked = used[np.full(65 * 24, np.abs(used.voltage_v - 8 * 3.9).argmin())]
+    days = np.arange(len(parked)) / 24
+    parked.cell_voltages_v[:, 4] -= 0.002 * days
+    parked = replace(parked, time_s=86400 * (15 + days), current_a=0 * days)
+    found = estimate(Samples.joined([used, parked]), chemistry="nmc")
+    assert [(event.kind, event.cell) for event in found.events] == [("self_discharge", 5)]
 
 
 @pytest.mark.parametrize("rows", [slice(None), slice(1001, None, 2)])
