@@ -39,10 +39,10 @@ def _knee(entries: Sequence[Entry], found: tracker.Track, since_day: float) -> E
     first, last = rows[0], rows[-1]
     inner = rows[1 : -CHANGES.least_after_knee]
     chord = np.interp(age[inner], age[[first, last]], capacity[[first, last]])
-    split = inner[np.argmax(capacity[inner] - chord)]
+    split, bend = inner[np.argmax(capacity[inner] - chord)], np.max(capacity[inner] - chord)
     points, days = [first, split, last], np.diff([entries[n].day for n in (first, split, last)])
     spans, losses = np.diff(age[points]), -np.diff(capacity[points])
-    if not (spans.min() > 0 and days.min() > 0):
+    if not (bend > NAMING.least_bend and spans.min() > 0 and days.min() > 0):
         return None
     # Each rate's gradient by the three logarithms of capacity.
     gradients = np.array([[1, -1, 0], [0, 1, -1]]) * capacity[points] / spans[:, None]
@@ -52,7 +52,7 @@ def _knee(entries: Sequence[Entry], found: tracker.Track, since_day: float) -> E
     cost = (after - before) * spans[1]
     is_sure = after - NAMING.knee_factor * before > NAMING.knee_sigmas * np.sqrt(max(variance, 0))
     least_cost = NAMING.least_knee_per_year * days[1] / tracker.DAYS_PER_YEAR
-    if not (is_sure and cost > max(NAMING.least_knee_loss, least_cost)):
+    if not (is_sure and cost > least_cost):
         return None
     per_month = 100 * np.maximum(losses, 0) / days * tracker.DAYS_PER_YEAR / 12
     message = (

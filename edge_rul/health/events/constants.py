@@ -110,7 +110,7 @@ class Naming(NamedTuple):
     mismatch: Annotated[float, Assumed("of a loss and the gain that undoes it")] = 1 / 3
     knee_factor: Annotated[float, Assumed("ordinary fade speeds up by less")] = 2.0
     knee_sigmas: Annotated[float, _SIMULATED] = 1.5
-    least_knee_loss: Annotated[float, Assumed("less may be a season")] = 0.03
+    least_bend: Annotated[float, Assumed("of the fade over its chord; less is a season")] = 0.025
     least_knee_per_year: Annotated[float, Assumed("a slower one calls for nothing")] = 0.1
     new_soh: Annotated[float, Assumed("new cells measure at least this")] = 0.92
     lowest_first_soh: Annotated[float, Assumed("packs are retired long before")] = 0.58

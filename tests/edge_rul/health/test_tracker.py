@@ -87,6 +87,17 @@ def test_on_a_test_rig_a_knee_is_a_fade_that_has_doubled(factor, kinds):
     assert all(event.began_days == pytest.approx(120, abs=10) for event in found.events)
 
 
+def test_a_steady_fade_that_begins_soon_after_the_first_reading_is_no_knee():
+    capacities_ah = np.r_[[100.0] * 3, 100 - 0.5 * np.arange(57)]
+    assert assessed(log_of(("full_cycle", capacities_ah, 0.003, 0.005), step_days=3)).events == []
+
+
+def test_a_step_that_a_new_use_could_give_rough_fits_is_no_event():
+    capacities_ah = FADE * np.r_[[1] * 40, [0.88] * 20]
+    for bias, count in ((0.03, 1), (0.08, 0)):
+        assert len(assessed(log_of(("circuit_fit", capacities_ah, 0.01, bias))).events) == count
+
+
 def test_one_cells_step_shows_in_rough_fits_unless_the_packs_capacity_denies_it():
     for shown, cells in ((0.1, [4]), (-0.2, [])):
         log = log_of(("circuit_fit", FADE[:30] * np.r_[[1] * 25, [1 - shown] * 5], 0.03, 0.08))
