@@ -27,7 +27,7 @@ TOLERANCE = 1.4  # of the pace, either way: halfway from 1 to 2, in logs
 _COVERAGE = 0.9
 _SURELY_OFF = 1.15  # a drift must also be beyond this with a probability of 95%
 _SURELY_WITHIN = 1.6  # and a model that holds, within this
-_LEAST_DAYS, _LEAST_READINGS = 28.0, 3
+_LEAST_DAYS, _LEAST_READINGS = 90.0, 3  # a shorter span shows only noise
 
 
 class Hindsight(NamedTuple):
