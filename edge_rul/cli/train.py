@@ -6,6 +6,7 @@ import click
 
 import edge_rul
 from edge_rul.cli import options, output
+from edge_rul.cli.report import scheduler_option
 
 
 @click.command(
@@ -13,6 +14,7 @@ from edge_rul.cli import options, output
         "train fleet.csv --eol-ah 0.88 --out model",
         "train logs/ --rated-ah 1.1 --eol 0.8 --model dae-lstm --out model",
         "train new_cells/ --rated-ah 50 --from old_model --out model",
+        "train collected_states/ --from old_model --out model",
     )
 )
 @options.data
@@ -55,12 +57,13 @@ from edge_rul.cli import options, output
 @click.option("--full-v", type=float, help="One cell's upper voltage limit.")
 @click.option("--empty-v", type=float, help="One cell's lower voltage limit.")
 @click.option("--rated-c-rate", type=float, help="The discharge rate that reaches --empty-v.")
+@scheduler_option
 @options.reading
 @options.as_json
 def train(
     data: tuple[str, ...], out: str, channel: tuple[str, ...], as_json: bool, **values: Any
 ) -> None:
-    """Train a model on ageing tests, and calibrate its interval."""
+    """Train a model on ageing tests or monitors' states, and calibrate it."""
     names = (
         "eol_ah",
         "rated_ah",
@@ -80,6 +83,11 @@ def train(
     settings = edge_rul.TrainSettings(channels=channels, **{name: values[name] for name in names})
     with output.progress_bar("Training") as progress:
         description = edge_rul.train(
-            data, out, settings, options=options.read_options(values), progress=progress
+            data,
+            out,
+            settings,
+            options=options.read_options(values),
+            progress=progress,
+            scheduler=values["scheduler"],
         )
     output.written(out, description, as_json)
