@@ -2,15 +2,12 @@
 
 import re
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
-from functools import cache
 from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from edge_rul.arrays import Array
 from edge_rul.errors import EdgeRulError
 from edge_rul.files import readings, sources
 from edge_rul.files.columns import (
@@ -22,19 +19,21 @@ from edge_rul.files.columns import (
     UNKNOWN,
     Column,
     candidates,
+    is_batterys_temperature,
     likeliest,
     recognise,
     sensor_field,
-    units_of,
 )
 from edge_rul.files.notes import Caution, Guess
-from edge_rul.files.numbers import holds_numbers, lenient_numbers
+from edge_rul.files.numbers import holds_numbers
 from edge_rul.files.options import ReadOptions
-from edge_rul.files.readings import Found, Probe, close_call
+from edge_rul.files.probe import Probe, clock_values, first_chunks, probe_of
+from edge_rul.files.readings import Found, close_call
 from edge_rul.files.refusals import NotDataError, UnclearError
 from edge_rul.files.table import Chunk, Table
-from edge_rul.files.times import TimeParser, clock_score, is_clock_text
+from edge_rul.files.times import clock_score, is_clock_text
 from edge_rul.history import CHANNELS, USE
+from firmware_bridge.sensor_names import could_be_percent
 
 _TABLE_NEEDS = ("cycle", "capacity_ah")
 _LOG_USES = (
@@ -47,7 +46,7 @@ _TABLE_USES = (
     *("cell", "group", "chemistry", "complete", "age_known", "soh", "capacity_error_ah"),
     *("life_cycles", *_CLOCKS, *_COUNTERS, *CHANNELS, *USE),
 )
-PROBE_ROWS, _PROBE_FIELDS = 20_000, 2_000_000
+BARE_VALUES = ("state", "_value", "value", "mean", "reading", "val", "#2")
 _CLOCK_MARGIN, _STEADY_CLOCK = 2.0, 7.0
 
 
@@ -126,6 +125,10 @@ def missing_columns(
         f"{table.name}: no column for {' or '.join(missing)}. {_seen(table)} {reason}"
         f"Name yours with --column {missing[0]}={'#N' if _has_no_header(table) else 'HEADER'}."
     )
+    if "time_s" in chosen and not hinted - {"time_s", "date", "state"}:
+        is_wide = _has_no_header(table) and len(table.headers) > 2
+        if not is_wide and any(header.casefold() in BARE_VALUES for header in table.headers):
+            return LacksColumnsError(message)  # its file's name may say what it holds
     if is_log and probe and "time_s" in chosen and not named & readings.ONE_WAY:
         likely = {n: found[n][0] for n in missing if n in hinted and not found[n][0].is_named}
         likely = readings.suggestion(found, probe) or likely
@@ -154,34 +157,6 @@ def _is_a_clock(values: Any) -> bool:
     return not is_constant and (holds_numbers(values) or is_clock_text(values))
 
 
-def _clock_values(table: Table, options: ReadOptions, parts: list[Any]) -> Array:
-    if not is_clock_text(parts[0]):
-        own = [lenient_numbers(part, options.decimal, table.delimiter, {}) for part in parts]
-        return np.concatenate(own)
-    with suppress(EdgeRulError):
-        clock = TimeParser("", options.time_format)
-        for part in parts:
-            clock.add(part, np.arange(len(part)))
-        return min(
-            clock.readings().values(), key=lambda own: np.fmax.reduce(own) - np.fmin.reduce(own)
-        )
-    return np.full(sum(map(len, parts)), np.nan)
-
-
-def _head(table: Table, first: Chunk) -> Callable[[], list[Chunk]]:
-    """The first chunks, which are read ahead only if they are asked for."""
-
-    @cache
-    def head() -> list[Chunk]:
-        chunks, most_rows = [first], min(PROBE_ROWS, _PROBE_FIELDS // len(table.headers))
-        while sum(len(c.lines) for c in chunks) < most_rows and (more := next(table.chunks, None)):
-            chunks.append(more)
-        table.chunks = chain(chunks[1:], table.chunks)
-        return chunks
-
-    return head
-
-
 def time_column(table: Table, options: ReadOptions, found: Found, first: Chunk) -> Column | None:
     """A header that spells a time or a date, or else the column that runs most like a clock."""
     spelled = [c for name in ("time_s", "date") for c in found.get(name, ()) if not c.is_guess]
@@ -191,12 +166,13 @@ def time_column(table: Table, options: ReadOptions, found: Found, first: Chunk) 
             if len(twins) > 1 and column in twins:
                 raise close_call(table.name, "time_s", twins, table.headers)
             return column
-    scores, clocks, head = {}, {}, _head(table, first)
+    scores: dict[Column, float] = {}
+    clocks, head = {}, first_chunks(table, first)
     for column in (c for c in found.get("time_s", ()) if c.is_guess and c.prior != DOUBTFUL):
         if column.prior == UNKNOWN and scores:  # they come last
             break
         parts = [chunk.columns[column.index] for chunk in head()]
-        clocks[column] = _clock_values(table, options, parts)
+        clocks[column] = clock_values(table, options, parts)
         score = clock_score(clocks[column], is_clock_text(parts[0]))
         if score > (_STEADY_CLOCK if column.prior == UNKNOWN else 0):
             scores[column] = column.prior + score
@@ -210,29 +186,35 @@ def time_column(table: Table, options: ReadOptions, found: Found, first: Chunk) 
     return best
 
 
-def _probe(table: Table, options: ReadOptions, first: Chunk, clock: Column) -> Probe:
-    head = _head(table, first)
+def _with_the_rest(
+    table: Table, chosen: dict[str, Column], names: list[str], found: Found, probe: Probe
+) -> dict[str, Column]:
+    """Adds a column for each of `names` that has one."""
+    current = chosen[sources.current_columns(chosen)[0]]
+    voltage = chosen.get("voltage_v") or found[sources.series_cells(found)[0]][0]
+    # Where a row holds two readings side by side, the cells go with the chosen current.
+    reading = table.headers[: current.index].count(current.header)
+    columns, taken = dict(chosen), {column.index for column in chosen.values()}
 
-    def numbers(column: Column) -> Array:
-        units = {
-            unit: 1.0
-            for name in ("voltage_v", "current_a", "power_w", "soc", "temperature_c")
-            for unit in units_of(name)
-        }
-        parts = (chunk.columns[column.index] for chunk in head())
-        return np.concatenate(
-            [lenient_numbers(p, options.decimal, table.delimiter, units) for p in parts]
-        )
+    def fits(name: str, column: Column) -> bool:
+        if name == "capacity_ah" and column.scale is None and column.prior != GIVEN:
+            if could_be_percent(probe.known(column)) and probe.is_soc(column, voltage):
+                return False
+        if not column.is_guess or name == "state" or name.startswith("cell_"):
+            return column.is_named
+        if name == "temperature_c" and not is_batterys_temperature(column.header, voltage.header):
+            return False
+        if column.is_named:
+            return bool(probe.known(column).any())
+        return name == "soc" and column.prior >= HINTED and probe.is_soc(column, voltage)
 
-    def time_s() -> Array:
-        seconds = _clock_values(table, options, [chunk.columns[clock.index] for chunk in head()])
-        if np.isnan(seconds).all():  # parsing it in earnest will say why
-            return np.arange(len(seconds), dtype=float)
-        return (
-            seconds if is_clock_text(first.columns[clock.index]) else seconds * (clock.scale or 1)
-        )
-
-    return Probe(numbers, time_s)
+    for name in (name for name in names if name not in chosen):
+        if own := likeliest(
+            [c for c in found.get(name, ()) if c.index not in taken and fits(name, c)]
+        ):
+            twins = [c for c in own if c.header == readings.beside(own, voltage).header]
+            columns[name] = twins[min(reading, len(twins) - 1)]
+    return columns
 
 
 def log_columns(
@@ -247,7 +229,7 @@ def log_columns(
         wanted += ["power_w"] * ("cycle" not in found)  # it may have a sign that the current lacks
         if "capacity_ah" in chosen and (len(counters) == 2 or found["capacity_ah"][0].is_named):
             del chosen["capacity_ah"]  # one that is named so comes first
-    return readings.with_the_rest(table, chosen, wanted, found, probe)
+    return _with_the_rest(table, chosen, wanted, found, probe)
 
 
 def note_choices(
@@ -276,17 +258,17 @@ def _as_log(table: Table, options: ReadOptions, first: Chunk) -> dict[str, Colum
         del found["date"]
     others = {name: [c for c in own if c.index != clock.index] for name, own in found.items()}
     found = {name: own for name, own in others.items() if own}
-    probe = _probe(table, options, first, clock)
+    probe = probe_of(table, options, first, clock)
     if (cell := found.get("cell", [None])[0]) and cell.prior != GIVEN:
         is_a_remark = sum(bool(str(own).strip()) for own in first.columns[cell.index][:200]) == 1
-        if (is_a_remark and len(first.lines) > 1) or not readings.names_cells(probe, cell):
+        if (is_a_remark and len(first.lines) > 1) or not probe.names_cells(cell):
             found.setdefault("soc", []).append(replace(found.pop("cell")[0], prior=HINTED))
     chosen = {
         "time_s": clock,
         **readings.voltage_and_current(table.name, table.headers, found, probe),
     }
     if clock.prior <= NAMELESS and "current_a" in chosen:
-        if readings.counts_charge(probe, chosen["current_a"]):
+        if probe.has_counter_for_clock(chosen["current_a"]):
             del chosen["time_s"]
     if sources.lacking([*chosen, *sources.series_cells(found)]):
         raise missing_columns(table, found, chosen, probe)

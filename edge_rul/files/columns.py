@@ -141,7 +141,7 @@ HINTS = {
     field: re.compile(words, re.IGNORECASE)
     for field, words in {
         "time_s": r"time|date|zeit|datum|stamp|epoch|uhr|temps|tiempo|fecha|时间|時[間刻]"
-        r"|время|^(?:ts|ms|millis|micros|secs?|seconds|minutes|hours)(?![a-z])"
+        r"|время|_at$|^(?:ts|ms|millis|micros|secs?|seconds|minutes|hours)(?![a-z])"
         r"|[(\[](?:m?s|sec)[)\]]",
         "voltage_v": r"volt|spann[ui]ng|tensi|^[uv](?:[_ -]|bat|pack|bus|in|out)"
         r"|电压|電圧|напряж|(?:[_ ]m?|batt?|pack)v$|[(\[]m?v[)\]]",

@@ -16,14 +16,14 @@ from edge_rul.samples import Samples
 
 NO_READING = 65535
 _GAP_STEPS = 20  # an interval this many times the usual one may hide a whole charge
-_SLICE_ROWS, _ENOUGH_VOTES = 50_000, 300
+_SLICE_ROWS, _ENOUGH_VOTES = 20_000, 300
 # The rows that a step spans, and by how many a logger's voltage may be late or early.
 _SPANS, _DELAYS = (1, 4), (1, -1)
 _CERTAIN_CORRELATION, _SPLIT = 0.9, 0.05  # pulses of one row reach -0.85 under a wrong delay
 _FEWEST_STEPS = 8  # for a correlation to count as more than one or two steps of the current
 _CLEAR_CORRELATION, _BEST_FIT, _MOST_SAG = 0.3, 0.98, 0.5
 _FIT_WEIGHT, _VOTES_WEIGHT = 4.0, 3.0  # on the scale of the headers' priors
-_RESTING, _STEP = 0.03, 0.3  # of the peak current
+RESTING, _STEP = 0.03, 0.3  # of the peak current
 _JUMP, _LARGE_DRIFT = 0.02, 0.03  # of the voltage
 _MOST_RUNS, _CLEAR_DRIFT, _NEGLIGIBLE_CHARGE = 5000, 0.005, 0.02
 _COUNTER_BLOCKS, _COUNTER_SPREAD = 20, 0.15
@@ -37,7 +37,7 @@ def is_unbroken(time_s: Array) -> Array:
 
 def lacks_a_sign(current_a: Array) -> bool:
     """Whether it is never negative by more than a sensor's noise at rest."""
-    return bool(current_a.min() >= -_RESTING * current_a.max())
+    return bool(current_a.min() >= -RESTING * current_a.max())
 
 
 def _longest_step_s(steps_s: Array) -> float:
@@ -112,20 +112,27 @@ class Evidence(NamedTuple):
         return -_FIT_WEIGHT * math.log1p(-fit) + _VOTES_WEIGHT * majority
 
 
-def evidence_of(log: Samples) -> Evidence:
+NO_EVIDENCE = Evidence(Tally(0, 0), Tally(0, 0), Tally(0, 0), None, 0, 0.0, 0.0)
+
+
+def evidence_of(log: Samples, only_sign: bool = False) -> Evidence:
     """From as much of the log as it takes to be sure. Its rows must all be read."""
     check = CurrentCheck(max_gap_s=_longest_step_s(np.diff(log.time_s)), kept_votes=len(log) + 1)
     for start in range(0, len(log), _SLICE_ROWS):
-        check.feed(part := log[start : start + _SLICE_ROWS])
-        if check.witnesses["the voltage"].votes > _ENOUGH_VOTES and part.current_a.min() < 0:
+        check.feed(log[start : start + _SLICE_ROWS])
+        has_both_signs = not lacks_a_sign(log.current_a[: start + _SLICE_ROWS])
+        if check.witnesses["the voltage"].votes > _ENOUGH_VOTES and has_both_signs:
             break
-    finding, witnesses = check.finish(), check.witnesses
-    fits = [_step_correlation(log[:_SLICE_ROWS], span, 0) for span in _SPANS]
-    delayed = (_step_correlation(log[:_SLICE_ROWS], 1, delay) for delay in _DELAYS)
-    fits += [own for own in delayed if abs(own[0]) > _CERTAIN_CORRELATION]
+    finding, head = check.finish(), log[:_SLICE_ROWS]
+    voltage, soc, fits = check.witnesses["the voltage"], check.witnesses["the SOC"], [(0.0, 0.0)]
+    if not (only_sign and voltage.agrees and min(check.steps) <= _SPLIT * voltage.votes):
+        delayed = (_step_correlation(head, 1, delay) for delay in _DELAYS)
+        fits = [_step_correlation(head, span, 0) for span in _SPANS]
+        fits += [own for own in delayed if abs(own[0]) > _CERTAIN_CORRELATION]
+    # A cold pack's voltage may rise under load, so this is too weak to turn a signed current round.
+    drift = int(np.sign(course(head)[1])) if voltage.agrees is None else 0
+    drift = drift if lacks_a_sign(log.current_a) else max(drift, 0)
     fit = max(fits, key=lambda own: abs(own[0]))
-    voltage, soc = witnesses["the voltage"], witnesses["the SOC"]
-    drift = int(np.sign(course(log[:_SLICE_ROWS])[1])) if voltage.agrees is None else 0
     return Evidence(voltage, check.steps, soc, finding, drift, *fit)
 
 
@@ -151,7 +158,7 @@ def signed_by_voltage(log: Samples) -> Array | None:
     """A tester's current with no sign, signed where it goes both ways in clear runs."""
     current_a, unbroken = log.current_a, is_unbroken(log.time_s)
     peak_a, top_v = np.quantile(current_a, 0.99), log.voltage_v.max()
-    is_loaded = current_a > _RESTING * peak_a
+    is_loaded = current_a > RESTING * peak_a
     is_rest = ~is_loaded & np.r_[True, unbroken] & np.r_[unbroken, True]
     edges = np.flatnonzero((is_loaded[1:] != is_loaded[:-1]) | ~unbroken) + 1
     if len(edges) > _MOST_RUNS or not (moves := np.r_[0, np.diff(np.log(log.voltage_v))]).any():

@@ -7,7 +7,7 @@ from edge_rul.files.notes import Loss
 
 _SUMMARIES = {
     spelling
-    for word in ("Total", "Totals", "Sum", "Mean", "Average", "Grand Total")
+    for word in ("Total", "Totals", "Sum", "Mean", "Average", "Grand Total", "Capacity", "Energy")
     for spelling in (word, word.lower(), word.upper(), f"{word}:")
 }
 _COMMENTS = ("# ", "#group", "#datatype", "#default")  # the last three are InfluxDB's

@@ -18,11 +18,7 @@ from edge_rul.files.formats.parquet import read_parquet
 from edge_rul.files.formats.recording import read_recording
 from edge_rul.files.formats.ros_bag import is_bag, read_bag
 from edge_rul.files.formats.workbook import read_workbook
-from edge_rul.files.options import (
-    MAX_FILE_BYTES,
-    MAX_WORKBOOK_BYTES,
-    ReadOptions,
-)
+from edge_rul.files.options import MAX_FILE_BYTES, MAX_WORKBOOK_BYTES, ReadOptions
 from edge_rul.files.table import Table
 from firmware_bridge.sources.recording import is_recording
 

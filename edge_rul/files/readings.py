@@ -5,80 +5,29 @@ winner is read. A close call is refused, and so is a winner that neither names n
 """
 
 import os
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from edge_rul.arrays import Array
 from edge_rul.files import evidence, sources
-from edge_rul.files.columns import (
-    GIVEN,
-    HINTED,
-    NAMELESS,
-    SENSOR,
-    UNKNOWN,
-    Column,
-    is_batterys_temperature,
-    likeliest,
-)
+from edge_rul.files.columns import GIVEN, HINTED, NAMELESS, SENSOR, UNKNOWN, Column, likeliest
+from edge_rul.files.probe import Probe
 from edge_rul.files.refusals import UnclearError
-from edge_rul.files.table import Table
-from edge_rul.history import carried_forward
-from edge_rul.samples import Samples
-from firmware_bridge.sensor_names import could_be_percent
 
 Found = dict[str, list[Column]]
-# Scores are on the scale of the priors in `columns.py`.
+ONE_WAY = {"charge_current_a", "discharge_current_a"}
+# Scores are on the scale of the priors in `columns.py`, and are our own judgement.
 _MARGIN = 2.0
 _CONVINCING = 5.0  # more evidence than this does not count against a better name
 _NEEDED = {HINTED: 2.0, NAMELESS: 3.0}  # the evidence that a column with such a prior must have
 _CONFIRMED = 3.0  # for a current that a counter or a power agrees with, to a power of ten
-_IDLE, _LESS_DIRECT = 6.0, 0.2
+_HAS_CELLS, _IS_ONE_CELL = 6.0, 2.5  # for a voltage with no name
+_IDLE, _LESS_DIRECT = 6.0, 0.2  # against a current that is always 0, or is derived
 _ALSO_A_BATTERY = 0.6  # of the winner's evidence: an equally named rival is a second pack
 _FEWEST_STEPS, _FEWEST_ROWS, _MANY_VOTES = 2, 10, 30
-ONE_WAY = {"charge_current_a", "discharge_current_a"}
 _MOST_CANDIDATES = 16  # of each field
-_LOWEST_OF_HIGHEST_V, _LOWEST_V = 0.45, 0.5
-_CELL_RANGES = {1.0: (2.0, 4.5), 1e-3: (2000.0, 4500.0)}  # by the unit's scale to volts
-
-
-@dataclass
-class Probe:
-    """The first rows of a log, for trying its columns on. They are parsed only when asked for."""
-
-    parse: Callable[[Column], Array]
-    clock: Callable[[], Array]
-    _parsed: dict[int, Array] = field(default_factory=dict)
-
-    @cached_property
-    def _order(self) -> tuple[Array, Array]:
-        time_s = self.clock()
-        rows = np.flatnonzero(~np.isnan(time_s))
-        if np.sum(np.diff(time_s[rows]) < 0) > len(rows) / 5:
-            rows = rows[np.argsort(time_s[rows], kind="stable")]
-        return rows, time_s[rows]
-
-    @property
-    def time_s(self) -> Array:
-        return self._order[1]
-
-    def __getitem__(self, column: Column) -> Array:
-        """In time order, each value held until the next."""
-        if column.index not in self._parsed:
-            values = self.parse(column)[self._order[0]]
-            values[values == evidence.NO_READING] = np.nan
-            self._parsed[column.index] = carried_forward(values)
-        return self._parsed[column.index]
-
-    def known(self, column: Column) -> Array:
-        return self[column][~np.isnan(self[column])]
-
-    def log(self, voltage_v: Array, current_a: Array) -> tuple[Samples, Array]:
-        """With the rows that it is of."""
-        rows = (voltage_v > 0) & ~np.isnan(current_a)
-        return Samples(self.time_s[rows], voltage_v[rows], current_a[rows]), rows
 
 
 @dataclass
@@ -89,7 +38,7 @@ class _Reading:
     flows: dict[str, Column]
     prior: float  # of the current
     current_a: Array  # in the unit of its column
-    fit: evidence.Evidence | None = None
+    fit: evidence.Evidence = evidence.NO_EVIDENCE
     score: float = 0.0
     counter: Column | None = None
     is_confirmed: bool = False  # by that counter
@@ -103,7 +52,7 @@ class _Reading:
     @property
     def plausibility(self) -> float:
         """What a voltage with no name has in its place."""
-        return _IDLE * self.has_cells + (_MARGIN + 0.5) * self.is_one_cell
+        return _HAS_CELLS * self.has_cells + _IS_ONE_CELL * self.is_one_cell
 
     @property
     def support(self) -> float:
@@ -122,15 +71,12 @@ class _Reading:
         if weakest.prior >= HINTED:
             return self.score >= _NEEDED[HINTED]
         # Under a steady current, a temperature or a counter drifts just as a voltage does.
-        fit = self.fit
-        fewest = _FEWEST_STEPS - self.is_confirmed - self.has_cells
-        is_steady = (
-            np.mean(np.abs(self.current_a / (np.median(self.current_a) or 1) - 1) < 0.05) > 0.7
-        )
-        if fit and self.is_one_cell and is_steady and max(fit.voltage) > _MANY_VOTES:
+        usual_a = np.median(self.current_a)
+        is_steady = np.mean(np.abs(self.current_a - usual_a) < 0.05 * abs(usual_a)) > 0.7
+        if self.is_one_cell and is_steady and max(self.fit.voltage) > _MANY_VOTES:
             return True
-        has_steps = fit is not None and fit.sign != 0 and fit.large_steps.votes >= fewest
-        return has_steps and fit is not None and fit.score >= _NEEDED[NAMELESS]
+        has_steps = self.fit.large_steps.votes + self.is_confirmed + self.has_cells >= _FEWEST_STEPS
+        return has_steps and self.fit.sign != 0 and self.fit.score >= _NEEDED[NAMELESS]
 
 
 def _worth_trying(columns: list[Column], probe: Probe, lowest_prior: float) -> list[Column]:
@@ -146,41 +92,19 @@ def _worth_trying(columns: list[Column], probe: Probe, lowest_prior: float) -> l
 
 def _voltages(found: Found, probe: Probe, lowest_prior: float) -> list[Column]:
     """Those that stay within a battery's range. One of a cell gives way to that of its pack."""
-    possible = []
-    for column in _worth_trying(found.get("voltage_v", []), probe, lowest_prior):
-        values = probe.known(column)
-        if column.is_guess and np.mean(values > 0) > 0.5:
-            low, high = np.quantile(values[values > 0], [0.02, 0.98])
-            is_tiny = high * (column.scale or 1) < _LOWEST_V  # such as the drop across a shunt
-            if (
-                low > _LOWEST_OF_HIGHEST_V * high
-                and (column.is_named or high > low)
-                and not is_tiny
-            ):
-                possible.append(column)
-        elif not column.is_guess and (values.any() or column.prior == GIVEN):
-            possible.append(column)
-    packs = [c for c in possible if not c.is_named and _cell_scale(probe, c) is None]
-    packs = packs[:_MOST_CANDIDATES]
-    return [
-        column
-        for column in possible
-        if column.is_named or not any(_is_cell_of(probe, column, pack) for pack in packs)
-    ][:_MOST_CANDIDATES]
+    possible = [
+        c
+        for c in _worth_trying(found.get("voltage_v", []), probe, lowest_prior)
+        if c.prior == GIVEN or (probe.could_be_voltage(c) if c.is_guess else probe.known(c).any())
+    ]
+    packs = [c for c in possible if not (c.is_named or probe.is_one_cell(c))][:_MOST_CANDIDATES]
+    whole = [c for c in possible if c.is_named or not any(probe.is_cell_of(c, p) for p in packs)]
+    return whole[:_MOST_CANDIDATES]
 
 
-def _cell_scale(probe: Probe, column: Column) -> float | None:
-    typical = np.median(values) if len(values := probe.known(column)) else 0
-    return next((own for own, (low, high) in _CELL_RANGES.items() if low < typical < high), None)
-
-
-def _is_cell_of(probe: Probe, cell: Column, pack: Column) -> bool:
-    rows = (probe[cell] > 0) & (probe[pack] > 0)
-    if _cell_scale(probe, cell) is None or cell == pack or not rows.any():
-        return False
-    cell_v, pack_v = probe[cell][rows], probe[pack][rows]
-    follows = bool(np.ptp(cell_v)) and np.std(pack_v / cell_v * cell_v.mean()) < pack_v.std() / 2
-    return bool(follows and np.median(pack_v / cell_v) > 1.5)
+def _nameless_cells(found: Found, probe: Probe, pack: Column) -> dict[str, Column]:
+    cells = probe.cells_of(pack, [c for c in found["voltage_v"] if c.prior == NAMELESS])
+    return {f"cell_{number}_v": column for number, column in enumerate(cells, 1)}
 
 
 def _flows(found: Found, probe: Probe, lowest_prior: float) -> Iterator[dict[str, Column]]:
@@ -192,20 +116,12 @@ def _flows(found: Found, probe: Probe, lowest_prior: float) -> Iterator[dict[str
         tried = [_worth_trying(found.get(name, []), probe, lowest_prior) for name in names]
         if len(names) == 2:
             for one in tried[0] if tried[1] else ():
-                yield dict(zip(names, (one, _beside(likeliest(tried[1]), one)), strict=True))
+                yield dict(zip(names, (one, beside(likeliest(tried[1]), one)), strict=True))
             continue
         if source == "current_a" and not given and len(alone := found.keys() & ONE_WAY) == 1:
             tried[0] += _worth_trying(found[alone.pop()], probe, lowest_prior)
-        could_flow = [c for c in tried[0] if c.prior > NAMELESS or _could_flow(probe.known(c))]
+        could_flow = [c for c in tried[0] if c.prior > NAMELESS or probe.could_flow(c)]
         yield from ({source: column} for column in could_flow[:_MOST_CANDIDATES])
-
-
-def _could_flow(values: Array) -> bool:
-    """A current eases or turns round at some time, unlike a voltage, and it does not just grow."""
-    sizes, steps = np.abs(values), np.diff(values)
-    eases = values.min() * values.max() <= 0 or sizes.min() < _LOWEST_OF_HIGHEST_V * sizes.max()
-    turns = steps.min(initial=0) < 0 < steps.max(initial=0)
-    return bool(eases and (turns or 0 < np.count_nonzero(steps) < _FEWEST_ROWS))
 
 
 def _scored(found: Found, probe: Probe, voltage: Column, flows: dict[str, Column]) -> _Reading:
@@ -223,14 +139,12 @@ def _scored(found: Found, probe: Probe, voltage: Column, flows: dict[str, Column
     if len(log) < _FEWEST_ROWS:
         return reading
     # A shunt's drop or a charger's voltage is there only while the current flows.
-    is_idle = np.abs(reading.current_a) <= 0.03 * np.abs(reading.current_a).max()
+    is_idle = probe.is_idle(current_a)
     if voltage.is_guess and is_idle.any() and np.mean(voltage_v[is_idle] <= 0) > 0.9:
         reading.prior = -np.inf
     reading.fit = evidence.evidence_of(log)
-    if (
-        evidence.lacks_a_sign(log.current_a)
-        and (signed_a := evidence.signed_by_voltage(log)) is not None
-    ):
+    signed_a = evidence.signed_by_voltage(log) if evidence.lacks_a_sign(log.current_a) else None
+    if signed_a is not None:
         signed = evidence.evidence_of(replace(log, current_a=signed_a))
         reading.fit = max(reading.fit, signed, key=lambda fit: fit.score)
     reading.score = reading.fit.score
@@ -246,9 +160,7 @@ def _scored(found: Found, probe: Probe, voltage: Column, flows: dict[str, Column
             reading.counter = counter
     if voltage.prior == NAMELESS:
         reading.has_cells = bool(_nameless_cells(found, probe, voltage))
-        reading.is_one_cell = bool(
-            reading.fit.voltage.agrees is not None and _cell_scale(probe, voltage)
-        )
+        reading.is_one_cell = reading.fit.voltage.agrees is not None and probe.is_one_cell(voltage)
     return reading
 
 
@@ -261,7 +173,7 @@ def _is_beside(column: Column, voltage: Column, voltages: list[Column]) -> bool:
     return _shared_letters(column, voltage) >= max(_shared_letters(column, v) for v in voltages)
 
 
-def _beside(columns: list[Column], other: Column) -> Column:
+def beside(columns: list[Column], other: Column) -> Column:
     return max(columns, key=lambda column: _shared_letters(column, other))
 
 
@@ -277,8 +189,8 @@ def _is_power_of(power: _Reading, current: _Reading, probe: Probe) -> bool:
 
 
 def _is_close(best: _Reading, rival: _Reading, probe: Probe) -> bool:
-    voltages = (np.nan_to_num(probe[own.voltage]) for own in (best, rival))
-    same_v = evidence.proportion(*voltages, spread=0.002)
+    best_v, rival_v = (np.nan_to_num(probe[own.voltage]) for own in (best, rival))
+    same_v = evidence.proportion(best_v, rival_v, 0.002)
     same_a = evidence.proportion(best.current_a, rival.current_a, 0.05)
     if same_v and same_a and abs(same_v - 1) < 0.002 and abs(same_a - 1) < 0.02:
         return False  # either gives the same log
@@ -287,7 +199,7 @@ def _is_close(best: _Reading, rival: _Reading, probe: Probe) -> bool:
     if abs(lead) < 0.01:
         is_named = min(rival.voltage.prior, rival.prior) > HINTED
         ours, theirs = best.score, rival.score
-        if best.flows == rival.flows and best.fit and rival.fit:  # a counter speaks for both
+        if best.flows == rival.flows:  # a counter speaks for both
             ours, theirs = best.fit.score, rival.fit.score
         return theirs > min(_ALSO_A_BATTERY * ours if is_named else ours, ours - _MARGIN)
     return best.total - rival.total < _MARGIN and (lead < 0 or rival.support > best.support + 1)
@@ -299,7 +211,7 @@ def _sees_one_way(reading: _Reading, found: Found) -> bool:
     name = next((own for own in ONE_WAY if column in found.get(own, ())), None)
     if name is None or current_a.min() < 0 < current_a.max():
         return False
-    sign = (reading.fit.sign if reading.fit else 0) * (-1 if current_a.min() < 0 else 1)
+    sign = reading.fit.sign * (-1 if current_a.min() < 0 else 1)
     if name == "charge_current_a" and sign < 0:  # a board's only current, in a log of discharges
         return False
     return np.mean(current_a != 0) < 0.8 or sign != (1 if name == "charge_current_a" else -1)
@@ -340,7 +252,9 @@ def close_call(file: str, name: str, columns: list[Column], headers: list[str]) 
 
 def _is_settled_by_names(found: Found) -> bool:
     """Whether there is one voltage and one current, so that no value need be read twice."""
-    rivals = [c for name in ("current_a", "charge_current_a") for c in found.get(name, ())]
+    rivals = [
+        c for name in ("current_a", "charge_current_a", "power_w") for c in found.get(name, ())
+    ]
     currents = [c for c in rivals if c.prior > NAMELESS]
     voltages = [c for c in found.get("voltage_v", ()) if c.prior > NAMELESS]
     has_counter = any(c.is_guess and c.prior > NAMELESS for c in found.get("capacity_ah", ()))
@@ -353,7 +267,7 @@ def suggestion(found: Found, probe: Probe) -> dict[str, Column]:
     """The best reading of all columns, whatever their headers say. It is never taken unasked."""
     for own in _ranked(found, probe, -np.inf):
         has_names = all(column.prior not in (NAMELESS, UNKNOWN) for column in own.columns.values())
-        has_steps = own.fit is not None and own.fit.large_steps.votes >= _FEWEST_STEPS
+        has_steps = own.fit.large_steps.votes >= _FEWEST_STEPS
         if own.is_supported or (own.score > _MARGIN and (has_names or has_steps)):
             return own.columns
     return {}
@@ -400,72 +314,3 @@ def _by_names_alone(file: str, headers: list[str], found: Found, probe: Probe) -
         if len(named[name]) > 1 and not name.startswith("cell_"):
             raise close_call(file, name, named[name], headers)
     return {name: named[name][0] for name in names if not name.startswith("cell_")}
-
-
-def _nameless_cells(found: Found, probe: Probe, pack: Column) -> dict[str, Column]:
-    """Columns with no name that add up to the pack's voltage, in any unit."""
-    nameless = [c for c in found["voltage_v"] if c.prior == NAMELESS]
-    cells = [column for column in nameless if _is_cell_of(probe, column, pack)]
-    sum_v = np.nan_to_num(np.sum([probe[column] for column in cells], axis=0))
-    ratio = evidence.proportion(np.nan_to_num(probe[pack]), sum_v, 0.01) if len(cells) > 1 else None
-    if not evidence.is_power_of_ten(ratio, 0.01):
-        return {}
-    return {f"cell_{number}_v": column for number, column in enumerate(cells, 1)}
-
-
-def counts_charge(probe: Probe, current: Column) -> bool:
-    """Whether what was taken for the time stands still at rest, or keeps pace with the current."""
-    steps, sizes = np.diff(probe.time_s), np.abs(np.nan_to_num(probe[current]))[1:]
-    is_idle = sizes <= 0.03 * sizes.max()
-    if is_idle.sum() > _FEWEST_STEPS and np.mean(steps[is_idle] == 0) > 0.8:
-        return True
-    return bool(steps.std() and sizes.std() and np.corrcoef(steps, sizes)[0, 1] > 0.9)
-
-
-def names_cells(probe: Probe, column: Column) -> bool:
-    """A "battery" may be a level or a voltage: its number then changes in the midst of a log."""
-    values = probe.known(column)
-    changes = np.diff(values) != 0
-    if len(values) < len(probe.time_s) or changes.sum() < _FEWEST_STEPS + 1:
-        return True
-    runs_on = evidence.is_unbroken(probe.time_s) & (np.diff(probe.time_s) > 0)
-    return not (runs_on[changes].mean() > 0.9 and (changes.mean() < 0.5 or np.any(values % 1)))
-
-
-def _is_soc(probe: Probe, column: Column, voltage: Column) -> bool:
-    """For a header that only hints at it: a percentage that is high where the voltage is."""
-    rows = (probe[voltage] > 0) & (probe[column] >= 0) & (probe[column] <= 105)
-    soc, voltage_v = probe[column][rows], probe[voltage][rows]
-    is_varied = rows.mean() > 0.5 and np.ptp(soc) > 0 and np.ptp(voltage_v) > 0
-    return bool(is_varied and np.corrcoef(soc, voltage_v)[0, 1] > 0.4)
-
-
-def with_the_rest(
-    table: Table, chosen: dict[str, Column], names: list[str], found: Found, probe: Probe
-) -> dict[str, Column]:
-    """Adds a column for each of `names` that has one."""
-    current = chosen[sources.current_columns(chosen)[0]]
-    voltage = chosen.get("voltage_v") or found[sources.series_cells(found)[0]][0]
-    # Where a row holds two readings side by side, the cells go with the chosen current.
-    reading = table.headers[: current.index].count(current.header)
-    columns, taken = dict(chosen), {column.index for column in chosen.values()}
-
-    def fits(name: str, column: Column) -> bool:
-        if name == "capacity_ah" and column.scale is None and column.prior != GIVEN:
-            if could_be_percent(probe.known(column)) and _is_soc(probe, column, voltage):
-                return False
-        if not column.is_guess or name == "state" or name.startswith("cell_"):
-            return column.is_named
-        if name == "temperature_c" and not is_batterys_temperature(column.header, voltage.header):
-            return False
-        if column.is_named:
-            return bool(probe.known(column).any())
-        return name == "soc" and column.prior >= HINTED and _is_soc(probe, column, voltage)
-
-    for name in (name for name in names if name not in chosen):
-        if own := likeliest(
-            [c for c in found.get(name, ()) if c.index not in taken and fits(name, c)]
-        ):
-            twins = [c for c in own if c.header == _beside(own, voltage).header]
-            columns[name] = twins[min(reading, len(twins) - 1)]
-    return columns

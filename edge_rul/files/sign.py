@@ -73,9 +73,8 @@ def _sign_from_other_columns(parsed: Parsed, values: _Values) -> None:
 
 
 def _log(values: _Values) -> Samples:
-    return Samples(
-        *(values[n] for n in ("time_s", "voltage_v", "current_a")), soc=values.get("soc")
-    )
+    time_s, voltage_v, current_a = (values[n] for n in ("time_s", "voltage_v", "current_a"))
+    return Samples(time_s, voltage_v, current_a, soc=values.get("soc"))
 
 
 def _is_unsigned(found: Evidence) -> bool:
@@ -136,7 +135,7 @@ def settle_sign(parsed: Parsed, values: _Values, options: ReadOptions) -> None:
             _add_a_sign(parsed, values)
     if given == "discharge":
         current_a *= -1
-    found = evidence_of(_log(values))
+    found = evidence_of(_log(values), only_sign=True)
     falls = "the voltage falls when the current rises, so its sign looks reversed"
     if given is not None:
         if found.sign < 0:

@@ -72,7 +72,7 @@ def _guessed_s(form: str, text: str) -> float:
         raise ValueError(text)
     if form[2] in "-." and form[2] not in text:
         raise ValueError(text)
-    fraction = _FRACTION.search(text := _CTIME.sub(r"\1 \3 \2", text))
+    fraction = _FRACTION.search(text := _CTIME.sub(r"\1 \3 \2", text.removesuffix(" UTC")))
     text = re.sub(r"(?<=\d)[T_](?=\d)|,? +", " ", _FRACTION.sub(r"\1", text))
     return _epoch_s(text, form) + (float(f"0.{fraction[2]}") if fraction else 0)
 

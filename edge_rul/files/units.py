@@ -173,7 +173,7 @@ def settle_voltage(parsed: Parsed, values: _Values, cells_v: Array | None) -> No
     if not len(known) or (usual := np.median(known)) <= most_v:
         return
     finding = f"most values are over {most_v:g}"
-    unit = next((own for own, low, high in _RAW_VOLTAGES if low < usual < high), None)
+    unit = next((own for own, low, high in _RAW_VOLTAGES if low < usual < high), "")
     # A current that comes from a power would inherit a wrong guess.
     if not (unit and "current_a" in values and _is_unstated(parsed, values, "voltage_v")):
         raise _ask(parsed, "voltage_v", finding, "mV" if usual > MAX_PACK_V else "0.01V")

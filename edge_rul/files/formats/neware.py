@@ -8,10 +8,7 @@ from tempfile import TemporaryDirectory
 from typing import IO
 
 from edge_rul.errors import require
-from edge_rul.files.table import (
-    Table,
-    table_from_columns,
-)
+from edge_rul.files.table import Table, table_from_columns
 
 _LAYERS = (r"Cycle (Index|ID)[,;\t]", r"[,;\t]Step ", r"[,;\t]{2}(DataPoint|Record)")
 

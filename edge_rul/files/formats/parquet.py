@@ -6,11 +6,7 @@ from typing import IO, Any
 from edge_rul.errors import EdgeRulError, require
 from edge_rul.files.columns import NAMELESS, candidates
 from edge_rul.files.options import MAX_ROWS, ReadOptions
-from edge_rul.files.table import (
-    Chunk,
-    Table,
-    as_text,
-)
+from edge_rul.files.table import Chunk, Table, as_text
 
 
 def read_parquet(name: str, stream: IO[bytes], options: ReadOptions) -> Table:

@@ -24,25 +24,32 @@ from edge_rul.files.columns import (
     recognise,
     scale_of,
     sensor_field,
+    units_of,
     with_unit,
 )
 from edge_rul.files.numbers import MISSING, decimal_marks, lenient_numbers, parse_numbers
 from edge_rul.files.options import ReadOptions
+from edge_rul.files.probe import PROBE_ROWS, Probe
 from edge_rul.files.refusals import NotDataError
 from edge_rul.files.table import Chunk, Table, plain_text, table_from_columns
 from edge_rul.files.text_column import categories, rows_of
 from edge_rul.files.times import TimeParser, is_clock_text
-from firmware_bridge.sensor_names import CHARGE_LEFT, could_be_percent, quantity_of
+from firmware_bridge.sensor_names import CHARGE_LEFT, could_be_percent, describe, quantity_of
 
 FORMAT = "sensor history"
 LONG_FORM = "a row per reading"  # until it is pivoted
-_NAMES = ("entity_id", "_field", "field", "sensor", "metric", "name", "_measurement")
-_NAMES += ("pid", "parameter", "signal", "variable", "tag", "key", "item", "topic", "channel")
-_VALUES = ("state", "_value", "value", "mean", "reading")
-_TIMES = ("last_changed", "last_updated", "_time", "time", "timestamp", "start")
-_TIMES += ("datetime", "date", "seconds", "time_s", "time_(s)")
+_NAMES = (
+    "entity_id _field field sensor metric name _measurement pid parameter signal variable tag key "
+    "item topic channel sensor_id sensor_name entity measurement quantity label path code"
+).split()
+_VALUES = choosing.BARE_VALUES
+_TIMES = (
+    "last_changed last_updated _time time timestamp start datetime date seconds time_s time_(s) "
+    "created_at ts time_stamp"
+).split()
 _UNITS = ("unit_of_measurement", "unit", "units", "_measurement")
 _OF_ROWS = ("time_s", "date", "cell", "cycle", "step")  # of a table's rows, and no sensors
+_SCALED = ("voltage_v", "current_a", "power_w", "soc")
 _HOUR_S = 3600.0
 _IS_CHARGING = re.compile(r"binary_sensor\..*charging")
 _SAME_S = 2.0  # rows this close are one reading of the board
@@ -116,8 +123,13 @@ class _Reader:
             labels, codes = categories(texts)
             known = ["" if label.casefold() in MISSING else label for label in labels]
             return np.array(known, object)[codes]
+        field, named = sensor_field(sensor), describe(sensor)
+        may_carry_units = field in _SCALED and named is not None and not named.unit
+        units = units_of(field) if field and may_carry_units else {}  # as Grafana writes them
         try:
-            return parse_numbers(texts, self._mark or ".", self._place(self._value_at), lines)
+            return parse_numbers(
+                texts, self._mark or ".", self._place(self._value_at), lines, units
+            )
         except EdgeRulError:
             if quantity_of(sensor) or sensor in self._options.columns.values():
                 raise
@@ -153,7 +165,7 @@ class _Reader:
         if not self._mark:
             self._find_mark(rows_of(chunk.columns[self._value_at], rows))
         codes = codes[rows]
-        for code in np.flatnonzero(useful):
+        for code in np.flatnonzero(useful).tolist():
             sensor, own = sensors[code], np.flatnonzero(codes == code)
             texts = rows_of(chunk.columns[self._value_at], rows[own])
             self._values[sensor].append(self._parse(sensor, texts, lines[own]))
@@ -211,11 +223,9 @@ def _choose(table: Table, series: dict[str, _Series], options: ReadOptions) -> d
             c for n in ("voltage_v", *sources.current_columns(found)) for c in found.get(n, [])[:1]
         ]
         clocks = [series[column.header].time_s for column in main]
-        return _reading_times(clocks or [own.time_s for own in series.values()])[
-            : choosing.PROBE_ROWS
-        ]
+        return _reading_times(clocks or [own.time_s for own in series.values()])[:PROBE_ROWS]
 
-    probe = readings.Probe(numbers, clock)
+    probe = Probe(numbers, clock)
     chosen = readings.voltage_and_current(table.name, names, found, probe)
     if sources.lacking(["time_s", *chosen, *sources.series_cells(found)]):
         with_time = {**chosen, "time_s": Column(-1, "", None)}
@@ -259,7 +269,7 @@ def in_long_form(table: Table, file: str, options: ReadOptions) -> Table:
     clock = choosing.time_column(table, options, candidates(table.headers, options), chunks[0])
     assert clock is not None
     names = {i: h for i, h in enumerate(table.headers) if i != clock.index}
-    names = {i: file if h.casefold() in _VALUES else h for i, h in names.items()}
+    names = {i: file if h.casefold() in choosing.BARE_VALUES else h for i, h in names.items()}
     rows = (
         Chunk(own.lines, [[name] * len(own.lines), own.columns[index], own.columns[clock.index]])
         for own in chunks

@@ -7,13 +7,7 @@ from typing import IO, Any
 from edge_rul.errors import EdgeRulError
 from edge_rul.files.columns import recognise
 from edge_rul.files.options import ReadOptions
-from edge_rul.files.table import (
-    HEADER_SEARCH_ROWS,
-    Table,
-    as_text,
-    find_header,
-    table_from_rows,
-)
+from edge_rul.files.table import HEADER_SEARCH_ROWS, Table, as_text, find_header, table_from_rows
 
 
 def _sheet_rows(sheet: Any) -> Iterator[list[str]]:

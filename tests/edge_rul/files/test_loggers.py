@@ -204,6 +204,19 @@ def test_a_short_ride_is_read_like_the_rides_beside_it(tmp_path):
     assert cell.data.current_a[-1] == 40
 
 
+@pytest.mark.parametrize("layout", ["units in the values", "bare values", "no header"])
+def test_a_file_per_sensor_is_one_log(tmp_path, layout):
+    for name, values, unit in (("voltage", VOLTS, " V"), ("current", -DRAWN_A, " A")):
+        columns = {
+            "units in the values": {"Time": TIME_S, name: [f"{own}{unit}" for own in values]},
+            "bare values": {"value": values, "created_at": stamps("%Y-%m-%d %H:%M:%S UTC")},
+            "no header": {"1700000000": 1_700_000_002 + TIME_S, str(values[0]): values},
+        }[layout]
+        write(tmp_path / f"battery {name}.csv", columns)
+    (cell,) = read_data(tmp_path)
+    assert moved_ah(cell.data) == pytest.approx((1, 0), abs=0.01)
+
+
 def test_a_latin_1_file_name_is_written_as_its_letters(cli, tmp_path):
     path = write(tmp_path / os.fsdecode("Zelle \xe4.csv".encode("latin-1")), LOG)
     assert cli("cycles", path, "--out", "out.csv").code == 0
