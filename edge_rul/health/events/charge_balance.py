@@ -73,7 +73,9 @@ def _count(state: Array, block: Array, rated_ah: float, is_current_faulty: bool)
         moved_ah, s.current_a = (current_a + s.current_a) / 2 * step_s / 3600, current_a
         if step_s > BALANCE.longest_gap_s or is_current_faulty or np.isnan(moved_ah):
             s.is_open = 0
-        elif block[k, AFTER_GAP] > 0 or step_s > max(BALANCE.gap_s, 5 * s.usual_step_s):
+        elif block[k, AFTER_GAP] > 0 or step_s > max(
+            BALANCE.gap_s, BALANCE.gap_steps * s.usual_step_s
+        ):
             usual_a = s.drawn_ah / s.drawn_h if s.drawn_h else 0.0
             s.hidden_ah += max(usual_a, BALANCE.hidden_c_rate * rated_ah) * step_s / 3600
         elif moved_ah < 0:

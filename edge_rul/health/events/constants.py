@@ -45,7 +45,8 @@ class BalanceLimits(NamedTuple):
     offset_c_rate: Annotated[float, Assumed("three times a cheap sensor's usual offset")] = 0.01
     gain_error: Annotated[float, Assumed("between a sensor's two directions")] = 0.05
     hidden_c_rate: Annotated[float, Assumed("at least this may have flowed in a gap")] = 0.25
-    gap_s: Annotated[float, Assumed("and five usual intervals, as for cycles")] = 120.0
+    gap_s: Annotated[float, Assumed("a gap is longer, as for cycles")] = 120.0
+    gap_steps: Annotated[float, Assumed("and longer than so many usual intervals")] = 5.0
     longest_gap_s: Annotated[float, Assumed("over it, no balance is drawn")] = 3600.0
     in_a_row: Annotated[int, Assumed("balances that begin or end the event")] = 3
 

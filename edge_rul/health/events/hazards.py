@@ -8,6 +8,9 @@ Either ends the pack's life, so one sensor's jump is never enough. There are thr
 
 A cell has failed if the pack's voltage agrees. Heat with such a fall is overheating. Heat alone
 is overheating only from 70 °C up, and if it climbed there as a mass does, in several readings.
+
+Readers and links give NaN for what lies beyond any sensor's range. So a temperature that goes
+missing while hot is still hot, and a lone cell that goes missing in the heat may have collapsed.
 """
 
 from dataclasses import asdict
@@ -32,6 +35,8 @@ from edge_rul.jit import kernel
 _UNKNOWN_AT_FIRST = "temperature_c usual_c climbed_from_c rest_v".split()
 _ZERO_AT_FIRST = (
     "elapsed_s peak_a load_a rest_s rise_c rises doubted_until_s hot_since_s "
+    # What the last temperature that was read showed, and when.
+    "is_hot is_overheated heat_read_s "
     # The cells' sum less the pack's voltage: its usual mean and variance.
     "normal_samples excess_v excess_v2 "
     # Sums over the readings in a row with a collapsed cell.
@@ -141,6 +146,16 @@ def _collapse(
 
 
 @kernel()
+def _vanished(normal_v: Array, cells_v: Array, pack_v: float) -> tuple[int, float, float]:
+    """As `_collapse`, for the one cell that has no reading any more."""
+    gone, read_v = np.flatnonzero(np.isnan(cells_v) & ~np.isnan(normal_v)), cells_v[cells_v > 0]
+    if len(gone) != 1 or not len(read_v):
+        return -1, 0.0, 0.0
+    median_v = np.sort(read_v)[len(read_v) // 2]
+    return gone[0], median_v, (len(read_v) + 1) * median_v - pack_v
+
+
+@kernel()
 def _pack_agrees(state: Array, samples: float, is_hot: bool) -> bool:
     """Since the collapse began, so that the noise of one reading cannot confirm a bad sensor."""
     s = state[0]
@@ -164,18 +179,22 @@ def _watch(
         s.peak_a = max(s.peak_a, current_a)
         s.load_a = max(s.load_a * (1 - min(step_s / HAZARD.load_s, 1)), current_a)
         scale_ah = rated_ah or s.peak_a or 1.0
-        is_hot = is_overheated = False
         if temperature_c < HAZARD.sentinel_c:
             limit_c = HAZARD.overheated_c + HAZARD.load_c_per_c_rate * s.load_a / scale_ah
             limit_c = min(limit_c, HAZARD.highest_limit_c)
-            is_hot, is_overheated = _heat(state, temperature_c, step_s, limit_c)
-            is_hot |= is_overheated
+            s.is_hot, s.is_overheated = _heat(state, temperature_c, step_s, limit_c)
+            s.heat_read_s = s.elapsed_s
+        elif s.elapsed_s - s.heat_read_s > HAZARD.together_s:
+            s.is_hot = s.is_overheated = 0
+        is_hot, is_overheated = s.is_hot + s.is_overheated > 0, s.is_overheated > 0
         is_at_rest = current_a <= HAZARD.rest_c_rate * scale_ah
         has_failed = _has_fallen_at_rest(state, pack_v, step_s, is_at_rest) and is_hot
 
         cell, cells_fall_v, pack_fall_v = -1, 0.0, 0.0
         if cells_v.shape[1] and not _are_normal(state, normal_v, cells_v[k], pack_v):
             cell, cells_fall_v, pack_fall_v = _collapse(normal_v, cells_v[k], pack_v, is_hot)
+        if cell < 0 and is_hot and cells_v.shape[1]:
+            cell, cells_fall_v, pack_fall_v = _vanished(normal_v, cells_v[k], pack_v)
         is_shown = has_failed
         if cell >= 0:
             s.cells_fall_v += cells_fall_v
@@ -187,7 +206,7 @@ def _watch(
         is_overheated |= has_failed and is_hot
 
         if not heat.is_named:
-            heat.v = temperature_c
+            heat.v = s.temperature_c
         if not failure.is_named:
             failure.cell, failure.v = cell + 1, cells_v[k, cell] if cell >= 0 else pack_v
         is_new = _confirms(signs, _OVERHEATING, row, is_overheated, is_overheated)
@@ -212,7 +231,8 @@ def _message(kind: int, cell: int, value: float) -> str:
     if kind == _OVERHEATING:
         return f"The pack became far too hot, and read {value:.0f} °C. {_REMEDY}"
     if cell:
-        found = f"Cell {cell} collapsed to {value:.2f} V, and the pack's voltage fell with it."
+        level = "to nothing" if np.isnan(value) else f"to {value:.2f} V"
+        found = f"Cell {cell} collapsed {level}, and the pack's voltage fell with it."
     else:
         found = f"The pack's voltage fell to {value:.4g} V at rest, as when a cell fails."
     return f"{found} {_REMEDY}"

@@ -41,6 +41,10 @@ class GaugeConstants(NamedTuple):
     reset: Annotated[float, Assumed("a jump to an end that shows a wrong scale")] = 0.06
     reset_s: Annotated[float, Assumed("a longer step may hide a charge")] = 300.0
     least_resets: Annotated[int, Assumed("one may follow a restart")] = 2
+    low_soc: Annotated[float, Assumed("under it, a gauge waits or hurries")] = 0.03
+    high_soc: Annotated[float, Assumed("and over it")] = 0.93
+    least_middle: Annotated[float, Assumed("of SOC gained between them, for a scale")] = 0.3
+    few: Annotated[int, Assumed("charges, for a scatter or a trend")] = 5
     unchecked_std: Annotated[float, Assumed("the bias that the voltage could not check")] = 0.04
     stated_noise_std: Annotated[float, Assumed("of a capacity that a device states")] = 0.01
 
@@ -49,7 +53,6 @@ CONSTANTS = GaugeConstants()
 # Of `Gauge.run`: the net charge, where the unbroken run was lowest, and its largest rise.
 _NET_AH, _LOW_AH, _LOW_SOC, _RISE_AH, _RISE_SOC = range(5)
 _MIDDLE_AH, _MIDDLE_SOC = range(2)
-_MIDDLE = (0.03, 0.93)  # of SOC. Nearer the ends, a gauge waits or hurries
 
 
 @kernel()
@@ -80,7 +83,8 @@ def _watch(
             run[_LOW_AH], run[_LOW_SOC] = run[_NET_AH], soc[k]
         elif soc[k] - run[_LOW_SOC] > run[_RISE_SOC]:
             run[_RISE_AH], run[_RISE_SOC] = run[_NET_AH] - run[_LOW_AH], soc[k] - run[_LOW_SOC]
-        if step_ah[k] > 0 and _MIDDLE[0] < last_soc < _MIDDLE[1] and not is_broken:
+        is_in_middle = CONSTANTS.low_soc < last_soc < CONSTANTS.high_soc
+        if step_ah[k] > 0 and is_in_middle and not is_broken:
             middle[_MIDDLE_AH] += step_ah[k]
             middle[_MIDDLE_SOC] += soc[k] - last_soc
         last_soc = soc[k]
@@ -131,7 +135,8 @@ class Gauge:
         implied_ah = [ah / gain for ah, gain in self.charges]
         if len(self.charges) == CONSTANTS.recent:
             self.middle = [total * (1 - 1 / CONSTANTS.recent) for total in self.middle]
-            early, late = statistics.median(implied_ah[:5]), statistics.median(implied_ah[-5:])
+            early = statistics.median(implied_ah[: CONSTANTS.few])
+            late = statistics.median(implied_ah[-CONSTANTS.few :])
             if abs(late / early - 1) >= CONSTANTS.rescaled:
                 self.jumps = 0
         before, self.verdict = self.verdict, self._judge(implied_ah, settings_ah)
@@ -149,7 +154,7 @@ class Gauge:
         scale_ah = statistics.median(implied_ah)
         deviation = statistics.median(abs(ah / scale_ah - 1) for ah in implied_ah)
         if self.jumps >= CONSTANTS.least_resets or (
-            len(implied_ah) >= 5 and deviation > CONSTANTS.erratic
+            len(implied_ah) >= CONSTANTS.few and deviation > CONSTANTS.erratic
         ):
             return COUNTS
         if not settings_ah:
@@ -157,7 +162,9 @@ class Gauge:
         if len(implied_ah) < CONSTANTS.least_charges:
             return None
         std = CONSTANTS.soc_std / math.hypot(*(gain for _, gain in self.charges))
-        middle_ah = self.middle[0] / self.middle[1] if self.middle[1] > 0.3 else scale_ah
+        middle_ah = (
+            self.middle[0] / self.middle[1] if self.middle[1] > CONSTANTS.least_middle else scale_ah
+        )
         apart = min(abs(own / ah - 1) for own in (scale_ah, middle_ah) for ah in settings_ah)
         if not self.has_learned and apart < CONSTANTS.same + std:
             return COUNTS if apart < CONSTANTS.same else None

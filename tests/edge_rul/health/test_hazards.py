@@ -33,6 +33,13 @@ def with_cell(samples, cell_v, pack_follows=True):
     return samples
 
 
+def blanked(samples):
+    """As a reader or a link passes them on."""
+    samples.cell_voltages_v[samples.cell_voltages_v < 0.5] = np.nan
+    samples.temperature_c[samples.temperature_c > 150] = np.nan
+    return samples
+
+
 def with_heat(samples, *first_c):
     samples.temperature_c[ONSET:] = first_c[-1]
     samples.temperature_c[ONSET : ONSET + len(first_c)] = first_c
@@ -65,6 +72,8 @@ def hazards(samples):
         (with_heat(with_cell(resting(), 2.8), 66), BOTH, 0),
         (with_heat(with_cell(resting(step_s=60.0), 0.0), 90), BOTH, 0),
         (with_cell(resting(), 2.0), BOTH[1:], 0),
+        (blanked(with_heat(with_cell(resting(), 0.1), 140, 170)), BOTH, 0),
+        (blanked(with_heat(resting(), 40, 70, 130, 190)), BOTH[:1], 20),
         (with_heat(resting(), *range(25, 76)), BOTH[:1], 450),
         (with_heat(resting(), 45, 70, 100, 130, 160), BOTH[:1], 30),
         (
@@ -95,6 +104,8 @@ def test_one_bad_sensor_retires_no_pack():
         empty,
         driven,
         *(with_heat(resting(), value) for value in (85, 127, 255)),
+        blanked(with_heat(resting(), 127, 255)),
+        blanked(with_heat(with_cell(resting(), 0.0, pack_follows=False), 85)),
         with_heat(resting(), -40, -40, 125),
         with_heat(resting(), *np.random.default_rng(1).uniform(0, 150, 700)),
         with_heat(with_cell(resting(), 0.0, pack_follows=False), 85),  # a board that has failed
