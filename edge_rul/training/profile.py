@@ -23,7 +23,7 @@ from edge_rul.health.cells import Cell
 from edge_rul.health.knowledge import CellKnowledge
 from edge_rul.health.measurements import window as w
 from edge_rul.health.measurements.chemistry import chemistry_at
-from edge_rul.health.measurements.constants import PROFILE
+from edge_rul.health.measurements.constants import LEARNING, PROFILE
 from edge_rul.health.measurements.profile import NODE_SOC, Profile, profile_load
 from edge_rul.health.measurements.solver import circuit_inputs
 from edge_rul.health.pack_options import PackOptions
@@ -31,13 +31,6 @@ from edge_rul.history import History, chemistry_of
 from edge_rul.samples import Samples
 
 _MOST_PER_CELL, _MOST_CURVES, _LEAST_CURVES = 60, 600, 3
-_LEAST_FADE = 0.03  # of the rating: with less, the tests do not show how the type ages
-_STAGE_STEP, _STAGES_UNDER, _STAGES_OVER, _LOWEST_SOH = 0.025, 0.08, 0.04, 0.5
-_BANDWIDTH = 0.025  # in capacity. It widens where there are few cycles
-_LEAST_TABLE_SPAN = 0.85  # of the capacity
-# Penalties, against a weight of 1 for all of a stage's curves together.
-_CURVATURE, _RESISTANCE_SLOPE, _TYPICAL_RESISTANCE, _AGEING = 1e-3, 0.02, 1e-3, 1e-5
-_OUTLIER_MEDIANS, _ONE_LOAD = 4.0, 0.3
 
 
 class Curve(NamedTuple):
@@ -131,9 +124,9 @@ def _table_curves(number: int, history: History, rated_ah: float, most: int) -> 
             if not (len(charge_ah) and c_rate > 0):
                 continue
             if (
-                not _LEAST_TABLE_SPAN
+                not LEARNING.least_table_span
                 <= (span := np.ptp(charge_ah) / capacity_ah)
-                < 1 / _LEAST_TABLE_SPAN
+                < 1 / LEARNING.least_table_span
             ):
                 continue
             # A charge lacks its taper at the top, and a discharge only its first moments.
@@ -186,21 +179,21 @@ class _Regression:
         slopes = np.diff(np.eye(count), axis=0)
         bends = np.diff(slopes * np.median(steps := np.diff(NODE_SOC)) / steps[:, None], axis=0)
         penalty, typical = np.zeros((2 * count, 2 * count)), np.zeros(4 * count)
-        penalty[:count, :count] = _CURVATURE * bends.T @ bends
-        penalty[count:, count:] = _RESISTANCE_SLOPE * slopes.T @ slopes
+        penalty[:count, :count] = LEARNING.curvature * bends.T @ bends
+        penalty[count:, count:] = LEARNING.resistance_slope * slopes.T @ slopes
         rates = [np.median(curve.inputs[:, 0]) for curve in self.curves]
         is_one_way = np.mean([abs(np.sign(c.inputs[:, 0]).mean()) for c in self.curves]) > 0.9
-        is_one_load = is_one_way and np.ptp(rates) < _ONE_LOAD * np.abs(rates).max()
-        pull = 1.0 if is_one_load else _TYPICAL_RESISTANCE
+        is_one_load = is_one_way and np.ptp(rates) < LEARNING.one_load * np.abs(rates).max()
+        pull = 1.0 if is_one_load else LEARNING.typical_resistance
         pull *= np.trace(self.grams[:, count:, count:].mean(axis=0)) / count
         penalty[count:, count:] += pull * np.eye(count)
         typical[count : 2 * count] = pull * w.TYPICAL_V_PER_C_RATE
-        penalty = np.kron(np.diag([1, _BANDWIDTH**2]), penalty)
-        penalty += _AGEING * np.diag(np.repeat([0.0, 1.0], 2 * count))
+        penalty = np.kron(np.diag([1, LEARNING.bandwidth**2]), penalty)
+        penalty += LEARNING.ageing * np.diag(np.repeat([0.0, 1.0], 2 * count))
         found = []
         for stage in stages:
             apart = self.soh - stage
-            bandwidth = _BANDWIDTH + np.sort(np.abs(apart))[: _LEAST_CURVES - 1].mean()
+            bandwidth = LEARNING.bandwidth + np.sort(np.abs(apart))[: _LEAST_CURVES - 1].mean()
             weights = self.weights * np.exp(-0.5 * (apart / bandwidth) ** 2)
             weights /= weights.sum()
             g0, g1, g2 = (np.tensordot(weights * apart**n, self.grams, 1) for n in range(3))
@@ -227,7 +220,7 @@ class _Regression:
             [np.abs(m - o * c).mean() for m, o, c in zip(misses_v, ohms, currents, strict=True)]
         )
         self.weights = self.weights * np.where(
-            sizes_v > _OUTLIER_MEDIANS * np.median(sizes_v), 1e-6, 1
+            sizes_v > LEARNING.outlier_medians * np.median(sizes_v), 1e-6, 1
         )
 
 
@@ -240,7 +233,7 @@ def learn_profile(cells: Sequence[Cell], rated_ah: float, pack: PackOptions) -> 
             curves += _logged_curves(number, cell.samples, pack, rated_ah, most)
         elif not cell.history.is_soh:
             curves += _table_curves(number, cell.history, rated_ah, most)
-    curves = [c for c in curves if c.soh > _LOWEST_SOH and len(c.soc) > len(NODE_SOC) / 2]
+    curves = [c for c in curves if c.soh > LEARNING.lowest_soh and len(c.soc) > len(NODE_SOC) / 2]
     curves = [c for c in curves if np.isfinite(c.voltage_v).all()]
     if len(curves) < _LEAST_CURVES:
         return None
@@ -248,10 +241,12 @@ def learn_profile(cells: Sequence[Cell], rated_ah: float, pack: PackOptions) -> 
     inputs = np.vstack([curve.inputs for curve in curves])
     middle_v = float(np.median(np.concatenate([curve.voltage_v for curve in curves])))
     chemistry = chemistry_of(pack.chemistry) or chemistry_at(middle_v)
-    if highest - lowest < _LEAST_FADE or chemistry is None or middle_v > lim.HIGHEST_CELL_V:
+    if highest - lowest < LEARNING.least_fade or chemistry is None or middle_v > lim.HIGHEST_CELL_V:
         return None
     temperature_c = w.REFERENCE_C + float(inputs[:, -1].mean())
-    stages = np.arange(highest + _STAGES_OVER, lowest - _STAGES_UNDER, -_STAGE_STEP)[::-1]
+    stages = np.arange(
+        highest + LEARNING.stages_over, lowest - LEARNING.stages_under, -LEARNING.stage_step
+    )[::-1]
     regression = _Regression([_denser(curve) for curve in curves], temperature_c)
     for _ in range(2):
         regression.refine(stages)

@@ -8,13 +8,21 @@ from typing import Any
 import numpy as np
 
 from edge_rul.arrays import Array
+from edge_rul.files.ocv_table import read_half_cell
 from edge_rul.health.losses.constants import LOSSES
 from edge_rul.health.losses.electrode_fit import SlowCurve, TwoElectrodes
 from edge_rul.health.losses.electrodes import Electrode, published
 from edge_rul.health.losses.modes import MODES, Losses
 from edge_rul.health.measurements import window as w
+from edge_rul.health.pack_options import PackOptions
 
 _LEAST_POINTS, _MOST_PAIRS, _LIKELY_COST = 20, 3, 4.0
+
+
+def half_cells(options: PackOptions) -> list[Electrode | None]:
+    """The anode and the cathode that the user gave."""
+    paths = {"anode": options.anode, "cathode": options.cathode}
+    return [Electrode.through(*read_half_cell(p, side)) if p else None for side, p in paths.items()]
 
 
 def slow_curves(points: Array, cell: int, nominal_ah: float, is_lfp: bool) -> Iterator[SlowCurve]:
@@ -70,14 +78,14 @@ def losses_between(
     stds = np.sqrt(np.diag(covariance))
     if not len(told := np.flatnonzero(stds <= LOSSES.most_loss_std)):
         return None
-    top = int(told[lost[told].argmax()])
+    top = int(lost.argmax())
     lead_stds = np.sqrt(np.abs(stds[top] ** 2 + stds**2 - 2 * covariance[top]))
     is_clear = (lost[top] - lost >= LOSSES.largest_sigmas * lead_stds)[told[told != top]].all()
     figures: dict[str, Any] = {}
     for number, mode in enumerate(MODES):
         figures[mode] = round(float(lost[number]), 4) if number in told else None
         figures[f"{mode}_error"] = round(float(stds[number]), 4) if number in told else None
-    largest = MODES[top] if is_clear and lost[top] > 2 * stds[top] else None
+    largest = MODES[top] if is_clear and top in told and lost[top] > 2 * stds[top] else None
     days = round(first.day, 2), round(later.day, 2)
     return Losses(**figures, since_days=days[0], at_days=days[1], largest=largest)
 
@@ -100,7 +108,7 @@ class LossAnalysis:
         self._latest: SlowCurve | None = None
         self._cells: dict[bool, list[TwoElectrodes]] = {}
         self._series_cell, self._chemistry = 0, ""
-        self._losses: Losses | None = None
+        self.losses: Losses | None = None
         self._is_stale = False
 
     def watch(self, points: Array, nominal_ah: float, chemistry: str) -> None:
@@ -120,10 +128,6 @@ class LossAnalysis:
                 self._latest, self._is_stale = curve, True
         self._update()
 
-    @property
-    def losses(self) -> Losses | None:
-        return self._losses
-
     def _update(self) -> None:
         if not (self._is_stale and (latest := self._latest)):
             return
@@ -134,10 +138,10 @@ class LossAnalysis:
                 for side, own in zip(MODES[1:], self._given, strict=True)
             )
             self._cells[is_charge] = likely_cells(anodes, cathodes, first)
-        self._losses = found = losses_between(self._cells[is_charge], first, latest)
+        self.losses = found = losses_between(self._cells[is_charge], first, latest)
         self._is_stale = False
         if found and (found.lithium or 0) < -LOSSES.replaced_gain:
-            self._first, self._cells, self._latest, self._losses = (
+            self._first, self._cells, self._latest, self.losses = (
                 {is_charge: latest},
                 {},
                 None,
@@ -150,7 +154,7 @@ class LossAnalysis:
             "latest": self._latest,
             "series_cell": self._series_cell,
             "chemistry": self._chemistry,
-            "losses": self._losses and asdict(self._losses),
+            "losses": self.losses and asdict(self.losses),
             "electrodes": self._digests,
         }
 
@@ -159,6 +163,6 @@ class LossAnalysis:
         self._first, self._cells = {curve.c_rate[0] > 0: curve for curve in curves}, {}
         self._latest = snapshot["latest"] and SlowCurve(*snapshot["latest"])
         self._series_cell, self._chemistry = snapshot["series_cell"], snapshot["chemistry"]
-        self._losses = snapshot["losses"] and Losses(**snapshot["losses"])
+        self.losses = snapshot["losses"] and Losses(**snapshot["losses"])
         self._is_stale = snapshot["electrodes"] != self._digests
         self._update()

@@ -35,7 +35,7 @@ class LossConstants(NamedTuple):
     loss_std: Annotated[float, Assumed("all but open")] = 0.2
     least_loss_std: Annotated[float, Assumed("the count's own drift")] = 0.003
     library_std_per_loss: Annotated[float, _BUILT] = 0.12
-    most_loss_std: Annotated[float, Assumed("past it, a loss tells nothing")] = 0.04
+    most_loss_std: Annotated[float, Assumed("past it, a loss tells nothing")] = 0.05
     worst_misfit: Annotated[float, Assumed("in standard deviations: other electrodes")] = 6.0
     largest_sigmas: Annotated[float, Assumed("its lead over the next, to be named")] = 1.0
 

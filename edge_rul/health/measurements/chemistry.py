@@ -6,14 +6,12 @@ import numpy as np
 
 from edge_rul.arrays import Array
 from edge_rul.health.limits import HIGHEST_CELL_V, LAYERED
+from edge_rul.health.measurements.constants import VOLTAGE
 from edge_rul.health.measurements.window import moved_by_point_ah
 
 # Where the middle of a cell's charge can lie, without its load; and its top, for most of it.
 _MIDDLE_V = {"lfp": (3.14, 3.44), "lto": (2.0, 2.65), LAYERED: (3.46, 4.35)}
 _HIGHEST_V = {"lfp": 3.72, "lto": 2.95, LAYERED: 4.46}
-_WIDE_SWING = 0.35  # of the capacity: so much cannot all lie at the low end
-_DROP_ERROR = 3.0  # a lasting load drops the voltage several times as far as a step of it
-_NEARLY_EMPTY_V = 0.3  # how far under the middle a narrow swing may lie
 
 
 def chemistry_at(middle_v: float) -> str | None:
@@ -22,7 +20,7 @@ def chemistry_at(middle_v: float) -> str | None:
         name: max(low - middle_v, middle_v - high) for name, (low, high) in _MIDDLE_V.items()
     }
     nearest = min(apart_v, key=apart_v.__getitem__)
-    return nearest if apart_v[nearest] < _NEARLY_EMPTY_V else None
+    return nearest if apart_v[nearest] < VOLTAGE.nearly_empty_v else None
 
 
 class Voltages(NamedTuple):
@@ -49,7 +47,7 @@ class Voltages(NamedTuple):
         # Where charges and discharges are both logged, their drops cancel.
         net_drop_v = abs(float(np.average(drop_v[order], weights=np.diff(moved_ah, prepend=0))))
         return cls(
-            median_v, high_v, float(np.ptp(charge_ah)) / nominal_ah, _DROP_ERROR * net_drop_v
+            median_v, high_v, float(np.ptp(charge_ah)) / nominal_ah, VOLTAGE.drop_error * net_drop_v
         )
 
     @property
@@ -60,8 +58,8 @@ class Voltages(NamedTuple):
         group = chemistry if chemistry in _MIDDLE_V else LAYERED
         low_v, high_v = _MIDDLE_V[group]
         margin_v = 0.0 if strictly else self.margin_v
-        if self.swing < _WIDE_SWING and not strictly:
-            low_v -= _NEARLY_EMPTY_V
+        if self.swing < VOLTAGE.wide_swing and not strictly:
+            low_v -= VOLTAGE.nearly_empty_v
         is_too_high = self.high_v > _HIGHEST_V[group] + margin_v
         return low_v - margin_v < self.median_v < high_v + margin_v and not is_too_high
 

@@ -18,7 +18,7 @@ import numpy as np
 
 from edge_rul.arrays import Array
 from edge_rul.health.measurements import window
-from edge_rul.health.measurements.constants import PROFILE
+from edge_rul.health.measurements.constants import CIRCUIT, PROFILE
 from edge_rul.jit import kernel
 
 # Each parameter is a function of a standard normal variable u. The first ten are
@@ -27,8 +27,6 @@ R0, RK, R1, R2, D1, D2, G0, G1, M, H, G2, E, ED, S = range(14)
 LOG_NORMAL, PARAMETERS = 10, 14
 # Inputs of a point, in C-rates and °C.
 CURRENT, KINETIC, FAST_RC, SLOW_RC, HYSTERESIS, ABOVE_25_C = range(6)
-_LOW_SOC, _HIGH_SOC, _HYSTERESIS_SOC = 0.12, 0.05, 0.2
-_SELF_HEATING_C = 5.0  # per C-rate, by the end of a discharge in air of 25 °C
 _DIFFERENCE_STEP = 0.4
 
 
@@ -123,8 +121,8 @@ def load_terms(
     z = min(max(soc, 0.0), 1.0)
     above_c = inputs[ABOVE_25_C]
     arrhenius = np.exp(-p[E] * above_c)
-    low, widening = np.exp(-z / _LOW_SOC), np.exp(-z / _HYSTERESIS_SOC)
-    high = np.exp((z - 1) / _HIGH_SOC) if inputs[CURRENT] > 0 else 0.0
+    low, widening = np.exp(-z / CIRCUIT.low_soc), np.exp(-z / CIRCUIT.hysteresis_soc)
+    high = np.exp((z - 1) / CIRCUIT.high_soc) if inputs[CURRENT] > 0 else 0.0
     rise = 1 + p[G0] * low + p[G1] * high + p[G2] * (z - 0.5)
     drop_v = 0.0
     for k in (R0, RK, R1, R2):  # the first four inputs are these resistances' currents
@@ -137,8 +135,8 @@ def load_terms(
     volts_by_p[G0], volts_by_p[G1], volts_by_p[G2] = low * drop_v, high * drop_v, (z - 0.5) * drop_v
     volts_by_p[M] = (1 + p[H] * widening) * inputs[HYSTERESIS]
     volts_by_p[H], volts_by_p[S] = p[M] * widening * inputs[HYSTERESIS], above_c
-    rise_by_soc = p[G1] * high / _HIGH_SOC - p[G0] * low / _LOW_SOC + p[G2]
-    volts_by_soc = drop_v * rise_by_soc - p[H] * volts_by_p[H] / _HYSTERESIS_SOC
+    rise_by_soc = p[G1] * high / CIRCUIT.high_soc - p[G0] * low / CIRCUIT.low_soc + p[G2]
+    volts_by_soc = drop_v * rise_by_soc - p[H] * volts_by_p[H] / CIRCUIT.hysteresis_soc
     overpotential_v = rise * drop_v + p[M] * volts_by_p[M] + p[S] * above_c
     return lag, overpotential_v, volts_by_soc if z == soc else 0.0
 
@@ -229,7 +227,7 @@ def _soc_at(p: Array, node_soc: Array, node_v: Array, terminal_v: float, c_rate:
     """The SOC at which a steady current at 25 °C gives that voltage, by bisection."""
     inputs, unused = np.full(ABOVE_25_C + 1, c_rate), np.zeros(PARAMETERS)
     inputs[KINETIC] = window.EXCHANGE_C_RATE * np.arcsinh(c_rate / window.EXCHANGE_C_RATE)
-    inputs[HYSTERESIS], inputs[ABOVE_25_C] = np.sign(c_rate), _SELF_HEATING_C * abs(c_rate)
+    inputs[HYSTERESIS], inputs[ABOVE_25_C] = np.sign(c_rate), CIRCUIT.self_heating_c * abs(c_rate)
     low, high = -0.1, 1.5
     for _ in range(18):
         soc = (low + high) / 2

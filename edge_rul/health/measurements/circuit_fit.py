@@ -19,33 +19,10 @@ from edge_rul.health.limits import CURVE, Limits
 from edge_rul.health.measurement import OWN_CURVE_FRACTION, FitTrace
 from edge_rul.health.measurements import circuit, own_curve, solver
 from edge_rul.health.measurements import window as w
+from edge_rul.health.measurements.constants import FIT
 from edge_rul.health.measurements.ocv_family import OcvFamily
 
 MOST_POINTS = 240
-_OFFSET_STD_PER_AH = 0.003  # a cheap sensor's, in A for each Ah of the pack
-_OFFSET_DRIFT = 0.15  # of that, from one window to the next
-_TYPE_MEMORY, _UNLIKELY_TYPE, _RETRY_WINDOWS = 0.8, 0.05, 10
-# Errors that the fit's own covariance leaves out, as fractions of the capacity.
-_MODEL_STD, _LEAST_NOISE_STD = 0.015, 0.005
-_NOISE_PER_BIAS = 0.12  # the loadings are linearised, so part of each bias is not shared
-_LOAD_CORRECTION_STD = 0.5  # of what the rated load leaves in the cell
-_ONE_WAY_STD = 0.04  # at 1C, where no current the other way tells the load from the OCV
-_ONE_WAY_FRACTION = 0.8
-_REST_C_RATE, _STEADY_CHANGE, _STEADY_STD_PER_V = 0.02, 0.1, 0.35
-_COLD_STD_PER_C, _COLD_UNDER_C = 0.0035, 22.0
-# Cells differ in their last few percent more than the family's members do.
-_UNSEEN_END_STD, _MOST_UNSEEN_END_STD = 0.3, 0.025
-_UNSEEN_MIDDLE_STD = 0.2  # per unit of SOC: ageing takes the lower part of the curve first
-# Short of either end, LFP's scale rests on graphite's steps. Their place differs from cell to
-# cell, and a load smears them out. The first two are per unit of SOC that was not seen.
-_LFP_UNSEEN_MIDDLE_STD, _SMEARED_STD_PER_C_RATE, _UNSEEN_TOP_STD = 0.4, 0.6, 0.12
-_LOW_END_SOC, _LFP_PAST_PLATEAU_V = 0.2, 3.38
-_WORST_SCALE_TO_LEARN = 1.0  # a window in the cold, or across a step, must not shape the curve
-_GATE_SIGMAS = 2.5
-_TAPER_C_RATE = 0.05  # where data sheets end a constant-voltage charge
-# A fit is poor if its residuals are this many times their expected size, if this fraction of them
-# are outliers, or if its θ·θ shows a curve that no such cell has.
-_WORST_SCALE, _MOST_OUTLIERS, _MOST_CHI_SQUARE = 3.0, 0.08, 40.0
 
 
 class Fit(NamedTuple):
@@ -68,8 +45,8 @@ class Fit(NamedTuple):
     def is_poor(self) -> bool:
         solution = self.solution
         theta = solution.unknowns[self.problem.first_theta :]
-        misses = solution.scale > _WORST_SCALE or solution.outlier_fraction > _MOST_OUTLIERS
-        return bool(misses or theta @ theta > _MOST_CHI_SQUARE)
+        misses = solution.scale > FIT.worst_scale or solution.outlier_fraction > FIT.most_outliers
+        return bool(misses or theta @ theta > FIT.most_chi_square)
 
     @property
     def relative_std(self) -> float:
@@ -78,7 +55,7 @@ class Fit(NamedTuple):
     def excludes(self, capacity_ah: float | None, other_std: float = 0.0) -> bool:
         std = math.hypot(self.relative_std, other_std)
         return bool(
-            capacity_ah and abs(math.log(capacity_ah / self.capacity_ah)) > _GATE_SIGMAS * std
+            capacity_ah and abs(math.log(capacity_ah / self.capacity_ah)) > FIT.gate_sigmas * std
         )
 
 
@@ -113,9 +90,9 @@ class CircuitFit:
     unlike_windows: int = 0
 
     def offset_prior_a(self, nominal_ah: float) -> tuple[float, float]:
-        widest_a = _OFFSET_STD_PER_AH * nominal_ah
+        widest_a = FIT.offset_std_per_ah * nominal_ah
         offset_a, std_a = self.offset_a or (0.0, widest_a)
-        return offset_a, min(math.hypot(std_a, _OFFSET_DRIFT * widest_a), widest_a)
+        return offset_a, min(math.hypot(std_a, FIT.offset_drift * widest_a), widest_a)
 
     def fit(
         self,
@@ -134,10 +111,10 @@ class CircuitFit:
             self.names, self.windows = names, 0
         priors = np.array([family.probability for family in families])
         earlier = priors * np.exp(-np.array(self.type_costs) / 2)
-        tries_all = self.windows < 3 or self.windows % _RETRY_WINDOWS == 0
+        tries_all = self.windows < 3 or self.windows % FIT.retry_windows == 0
         candidates: list[_Candidate] = []
         for number, family in enumerate(families):
-            if tries_all or earlier[number] > _UNLIKELY_TYPE * earlier.max():
+            if tries_all or earlier[number] > FIT.unlikely_type * earlier.max():
                 prior = own_curve.narrowed(family, self.learned[number], day)
                 problem = solver.Problem(
                     points, voltage_v, prior.family, is_lfp, nominal_ah, resistance_ohm, offset
@@ -161,7 +138,7 @@ class CircuitFit:
         self.unlike_windows = (self.unlike_windows + 1) * is_unlike
         if self.unlike_windows > 1:  # what was learned may be of other cells
             self.names, self.learned_ah = [], None
-        elif not is_unlike and best.solution.scale < _WORST_SCALE_TO_LEARN:
+        elif not is_unlike and best.solution.scale < FIT.worst_scale_to_learn:
             for candidate in {c.type_number: c for c in reversed(candidates)}.values():
                 self._learn(candidate, limits, day)
             if any(own and own["day"] == day for own in self.learned):
@@ -189,7 +166,7 @@ class CircuitFit:
         types, likelihoods = types.astype(int), np.exp(-np.minimum(costs - costs.min(), 60) / 2)
         totals = np.bincount(types, likelihoods, len(priors))
         self.windows += 1
-        news = max(1 / self.windows, 1 - _TYPE_MEMORY)
+        news = max(1 / self.windows, 1 - FIT.type_memory)
         for number in set(types.tolist()):
             cost = -2 * math.log(totals[number] / totals.max())
             self.type_costs[number] += news * (cost - self.type_costs[number])
@@ -201,7 +178,7 @@ class CircuitFit:
 
 def ends_of(limits: Limits) -> tuple[float, float, float, float]:
     """The ends of a given OCV curve are both rest voltages."""
-    taper_c_rate = 0.0 if limits.source == CURVE else _TAPER_C_RATE
+    taper_c_rate = 0.0 if limits.source == CURVE else FIT.taper_c_rate
     return float(limits.empty_v), -float(limits.c_rate), float(limits.full_v), taper_c_rate
 
 
@@ -229,10 +206,10 @@ def _seen_soc(candidate: _Candidate, limits: Limits) -> tuple[float, float]:
 def _steady_load_std(points: Array, solution: solver.Solution, nominal_ah: float) -> float:
     """With no rest and no changing current, nothing tells the load's voltage from the OCV."""
     size_a = np.abs(points[:, w.CURRENT_A])
-    has_rest = (size_a < _REST_C_RATE * nominal_ah).any()
-    if has_rest or np.median(np.abs(np.diff(size_a))) > _STEADY_CHANGE * np.median(size_a):
+    has_rest = (size_a < FIT.rest_c_rate * nominal_ah).any()
+    if has_rest or np.median(np.abs(np.diff(size_a))) > FIT.steady_change * np.median(size_a):
         return 0.0
-    return _STEADY_STD_PER_V * float(np.median(np.abs(solution.overpotential_v)))
+    return FIT.steady_std_per_v * float(np.median(np.abs(solution.overpotential_v)))
 
 
 def _log_width(candidate: _Candidate, limits: Limits) -> float:
@@ -264,27 +241,27 @@ def _limit_biases(best: _Candidate, limits: Limits) -> dict[str, float]:
     return {
         "full_v": change("full_v", full_v - full_std_v, full_v + full_std_v) / 2,
         "empty_v": change("empty_v", empty_v - empty_std_v, empty_v + empty_std_v) / 2,
-        "rated_load": _LOAD_CORRECTION_STD * change("c_rate", c_rate, min(c_rate, 1e-3)),
+        "rated_load": FIT.load_correction_std * change("c_rate", c_rate, min(c_rate, 1e-3)),
     }
 
 
 def _misses_lfp_top(candidate: _Candidate) -> bool:
     ocv_v = candidate.problem.voltage_v - candidate.solution.overpotential_v
-    return candidate.problem.is_lfp and ocv_v.max() < _LFP_PAST_PLATEAU_V
+    return candidate.problem.is_lfp and ocv_v.max() < FIT.lfp_past_plateau_v
 
 
 def _unseen_biases(
     best: _Candidate, lowest_soc: float, c_rate: float, limits: Limits
 ) -> dict[str, float]:
     """For the parts of the OCV curve that the window did not reach."""
-    unseen, is_lfp = max(lowest_soc - _LOW_END_SOC, 0), best.problem.is_lfp
-    biases = {"smeared_step": _SMEARED_STD_PER_C_RATE * min(c_rate, 1) * unseen * is_lfp}
+    unseen, is_lfp = max(lowest_soc - FIT.low_end_soc, 0), best.problem.is_lfp
+    biases = {"smeared_step": FIT.smeared_std_per_c_rate * min(c_rate, 1) * unseen * is_lfp}
     if limits.source != CURVE:
         kind, fraction = ("own", OWN_CURVE_FRACTION) if best.prior.mean.any() else ("family", 1)
-        biases["unseen_end"] = min(_UNSEEN_END_STD * max(lowest_soc, 0), _MOST_UNSEEN_END_STD)
-        per_soc = _LFP_UNSEEN_MIDDLE_STD if is_lfp else _UNSEEN_MIDDLE_STD
+        biases["unseen_end"] = min(FIT.unseen_end_std * max(lowest_soc, 0), FIT.most_unseen_end_std)
+        per_soc = FIT.lfp_unseen_middle_std if is_lfp else FIT.unseen_middle_std
         biases[f"{kind}_unseen_middle"] = fraction * per_soc * unseen
-        biases[f"{kind}_unseen_top"] = fraction * _UNSEEN_TOP_STD * _misses_lfp_top(best)
+        biases[f"{kind}_unseen_top"] = fraction * FIT.unseen_top_std * _misses_lfp_top(best)
     return biases
 
 
@@ -304,10 +281,10 @@ def _combined(
     # Half of a window's own variance is misfit that like windows repeat.
     half_variance = (weights @ own_variances + between_variance) / 2
     moved_ah = w.moved_by_point_ah(points[:, w.CHARGE_AH], nominal_ah)
-    cold_c = np.maximum(_COLD_UNDER_C - w.REFERENCE_C - points[:, w.ABOVE_25_C], 0)
+    cold_c = np.maximum(FIT.cold_under_c - w.REFERENCE_C - points[:, w.ABOVE_25_C], 0)
     current_a = points[:, w.CURRENT_A]
     c_rate = np.average(np.abs(current_a), weights=moved_ah) / nominal_ah
-    is_one_way = abs(np.average(np.sign(current_a), weights=moved_ah)) > _ONE_WAY_FRACTION
+    is_one_way = abs(np.average(np.sign(current_a), weights=moved_ah)) > FIT.one_way_fraction
     # Of a curve that was narrowed, one part of the error is still the wide family's.
     family, own_modes = best.prior.family, loadings[circuit.PARAMETERS :]
     modes = best.prior.root @ own_modes
@@ -316,16 +293,16 @@ def _combined(
         **{f"{family.name}_ocv_{k}": size for k, size in enumerate(modes)},
         **_limit_biases(best, limits),
         "own_curve": math.sqrt(max(own_modes @ own_modes - modes @ modes, 0)),
-        "one_way_load": _ONE_WAY_STD * min(float(c_rate), 1) * is_one_way,
-        "circuit_model": _MODEL_STD,
+        "one_way_load": FIT.one_way_std * min(float(c_rate), 1) * is_one_way,
+        "circuit_model": FIT.model_std,
         "misfit": math.sqrt(half_variance),
-        "cold_fit": _COLD_STD_PER_C * np.average(cold_c, weights=moved_ah),
+        "cold_fit": FIT.cold_std_per_c * np.average(cold_c, weights=moved_ah),
     }
     empty, full = _soc_span(best, limits)
     lowest_soc = _seen_soc(best, limits)[0]
     biases.update(_unseen_biases(best, lowest_soc, float(c_rate), limits))
     steady_std = _steady_load_std(points, best.solution, nominal_ah)
-    steady_std *= float(np.clip(lowest_soc / _LOW_END_SOC, 0, 1))
+    steady_std *= float(np.clip(lowest_soc / FIT.low_end_soc, 0, 1))
     biases["one_way_load"] = max(biases["one_way_load"], steady_std)
     shared_std = math.sqrt(loadings @ loadings + biases["cold_fit"] ** 2)
     unanchored_std = sum(size for name, size in biases.items() if name.endswith("unseen_top")) / 2
@@ -334,7 +311,10 @@ def _combined(
     return Fit(
         nominal_ah * math.exp(log_ratio),
         math.hypot(
-            _LEAST_NOISE_STD, math.sqrt(half_variance), _NOISE_PER_BIAS * shared_std, unanchored_std
+            FIT.least_noise_std,
+            math.sqrt(half_variance),
+            FIT.noise_per_bias * shared_std,
+            unanchored_std,
         ),
         {name: round(float(size), 4) for name, size in biases.items() if abs(size) > 5e-4},
         (lithium, electrode),

@@ -5,10 +5,10 @@ import numpy as np
 from edge_rul.features.incremental_capacity import IncrementalCapacity
 from edge_rul.health.event import Moment
 from edge_rul.health.measurement import IC_CURVE, Measurement
+from edge_rul.health.measurements.constants import REGRESSION
 from edge_rul.health.measurements.partial_charge import GRID_V, ChargeCurve, PartialChargeModel
 
 DEPENDS_ON = ("current_gain", "series_cells", "rated_ah")
-_BIAS_FRACTION = 0.7  # of the error on held-out cells, which is mostly the cell's own
 
 
 def charge_curve(curves: IncrementalCapacity, cell: int) -> ChargeCurve:
@@ -27,5 +27,8 @@ def measure(
     if not estimate or estimate[0] <= 0:
         return None
     std = max(estimate[1] / estimate[0], 1e-3)
-    noise_std, biases = std * (1 - _BIAS_FRACTION**2) ** 0.5, {IC_CURVE: _BIAS_FRACTION * std}
+    noise_std, biases = (
+        std * (1 - REGRESSION.bias_fraction**2) ** 0.5,
+        {IC_CURVE: REGRESSION.bias_fraction * std},
+    )
     return Measurement(IC_CURVE, now, now, float(estimate[0]), noise_std, biases)

@@ -19,6 +19,7 @@ from pathlib import Path
 import numpy as np
 
 from edge_rul.arrays import Array
+from edge_rul.health.measurements.constants import CURVE
 from edge_rul.health.measurements.ocv import SOC, OcvCurve
 
 FAMILIES_FILE = Path(__file__).with_name("ocv_families.json")
@@ -26,8 +27,7 @@ FORMAT_VERSION = 1
 
 # A curve that was given is followed closely. These say how closely.
 _GIVEN_NODES = 56
-_GIVEN_SHAPE_MODES, _GIVEN_SHAPE_STD = 10, 0.045
-_GIVEN_LOST_FRACTION_STD = 0.03  # of lithium and of electrode, since the curve was taken
+_GIVEN_SHAPE_MODES = 10
 _BEYOND_ENDS = ((-0.02, -0.4), (0.02, 0.25))  # SOC and volts, past its first and last point
 
 
@@ -95,10 +95,10 @@ def family_around(curve: OcvCurve, like: OcvFamily) -> OcvFamily:
     like_middles = (like.mean_soc[1:] + like.mean_soc[:-1]) / 2
     ageing = [np.interp(middles, like_middles, row) for row in like.ageing @ like.step_modes]
     orders = np.arange(1, _GIVEN_SHAPE_MODES + 1)[:, None]
-    shapes = _GIVEN_SHAPE_STD * np.cos(np.pi * orders * middles)
+    shapes = CURVE.given_shape_std * np.cos(np.pi * orders * middles)
     shapes[:2] /= 3  # a given curve errs in its details more than in its whole
     offsets_v = curve.error_v.mean() * np.cos(np.pi * np.arange(3)[:, None] * soc)
-    step_modes = np.vstack([_GIVEN_LOST_FRACTION_STD * np.array(ageing), shapes])
+    step_modes = np.vstack([CURVE.given_lost_fraction_std * np.array(ageing), shapes])
     modes = len(step_modes) + len(offsets_v)
     return OcvFamily(
         "given",
@@ -106,6 +106,6 @@ def family_around(curve: OcvCurve, like: OcvFamily) -> OcvFamily:
         np.log(np.diff(soc)),
         np.vstack([np.zeros((len(step_modes), len(soc))), offsets_v]),
         np.vstack([step_modes, np.zeros((len(offsets_v), len(middles)))]),
-        np.eye(2, modes) / _GIVEN_LOST_FRACTION_STD,
+        np.eye(2, modes) / CURVE.given_lost_fraction_std,
         len(soc) - 2,
     )

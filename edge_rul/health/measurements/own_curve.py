@@ -17,13 +17,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from edge_rul.arrays import Array, pack, unpack
+from edge_rul.health.measurements.constants import CURVE
 from edge_rul.health.measurements.ocv_family import OcvFamily
 
-LEAST_COVERAGE = 0.7  # of the SOC
-_COVERAGE_LOST_PER_DAY = 0.0006  # so that a newer window replaces a slightly wider one
-_WEIGHT = 0.5
-_LOST_FRACTION_STD, _LOST_FRACTION_STD_PER_DAY = 0.01, 0.04 / 365
-_CHANGED_CHI_SQUARE = 20.0  # a window that pulls θ so far is of other cells
+LEAST_COVERAGE = CURVE.least_coverage
 
 
 class Narrowed(NamedTuple):
@@ -39,7 +36,9 @@ def narrowed(family: OcvFamily, learned: dict[str, Any] | None, day: float) -> N
     if not learned:
         return Narrowed(family, np.zeros(count), np.eye(count))
     mean = np.array(learned["mean"])
-    lost_std = math.hypot(_LOST_FRACTION_STD, _LOST_FRACTION_STD_PER_DAY * (day - learned["day"]))
+    lost_std = math.hypot(
+        CURVE.lost_fraction_std, CURVE.lost_fraction_std_per_day * (day - learned["day"])
+    )
     covariance = unpack(learned["covariance"]).reshape(count, count)
     variances, vectors = np.linalg.eigh(covariance + lost_std**2 * family.ageing.T @ family.ageing)
     root = vectors * np.sqrt(variances.clip(1e-4, 1)) @ vectors.T
@@ -62,8 +61,8 @@ def after_window(
     day: float,
 ) -> dict[str, Any] | None:
     """What to keep, after a window whose fit gave `phi` with that covariance."""
-    if learned and phi @ phi < _CHANGED_CHI_SQUARE:
-        to_beat = learned["coverage"] - _COVERAGE_LOST_PER_DAY * (day - learned["day"])
+    if learned and phi @ phi < CURVE.changed_chi_square:
+        to_beat = learned["coverage"] - CURVE.coverage_lost_per_day * (day - learned["day"])
         if coverage < max(to_beat, LEAST_COVERAGE):
             return learned
     if coverage < LEAST_COVERAGE:
@@ -72,10 +71,10 @@ def after_window(
     to_phi = np.linalg.inv(prior.root)
     information = to_phi @ (precision - identity) @ to_phi
     vector = to_phi @ precision @ phi + information @ prior.mean
-    own_covariance = np.linalg.inv(identity + _WEIGHT * information)
+    own_covariance = np.linalg.inv(identity + CURVE.weight * information)
     return {
         "day": day,
         "coverage": round(coverage, 3),
-        "mean": (_WEIGHT * own_covariance @ vector).round(3).tolist(),
+        "mean": (CURVE.weight * own_covariance @ vector).round(3).tolist(),
         "covariance": pack(np.round(own_covariance * 2**12) / 2**12),  # which deflates well
     }

@@ -18,6 +18,7 @@ import numpy as np
 
 from edge_rul.arrays import Array
 from edge_rul.curves import CHARGE
+from edge_rul.health.measurements.constants import REGRESSION
 from edge_rul.history import History
 
 GRID_V = np.round(np.arange(2.0, 4.401, 0.01), 2)
@@ -25,13 +26,7 @@ WINDOW_BINS = STRETCH_BINS = 20  # the second is its released name
 # The width and the stride of the windows, in bins. Any 200 mV of a charge holds a narrow one.
 _WINDOWS = ((WINDOW_BINS, 5), (16, 4))
 _LANDMARKS = 24
-_PENALTIES = (1e-4, 1e-3, 1e-2, 1e-1)
-_SHARPNESSES = (0.1, 0.5)
 _MAX_CURVES, _MIN_CURVES = 2000, 40
-_LEAST_WINDOW_CHARGE = 0.02  # of the reference capacity
-_LEAST_STD = 0.003  # of the same
-_RATE_TOLERANCE = 1.33
-_FARTHEST_LANDMARK = 9.0  # in mean square; three standard deviations in every bin
 _FOLDS = 5
 
 
@@ -73,7 +68,7 @@ class WindowModel:
 
     def design(self, bins: Array) -> Array:
         scores, distances = self._distances(bins)
-        likeness = [3 * np.exp(-sharpness * distances) for sharpness in _SHARPNESSES]
+        likeness = [3 * np.exp(-sharpness * distances) for sharpness in REGRESSION.sharpnesses]
         return np.column_stack([np.ones(len(bins)), scores, *likeness])
 
     def predict(self, bins: Array) -> Array:
@@ -83,9 +78,11 @@ class WindowModel:
         """Another current shifts the whole curve, and an unfamiliar shape is another chemistry."""
         if self.rate_per_h and not np.isnan(rate_per_h):
             ratios = rate_per_h / np.array([self.rate_per_h, *self.other_rates_per_h])
-            if not ((ratios > 1 / _RATE_TOLERANCE) & (ratios < _RATE_TOLERANCE)).any():
+            if not (
+                (ratios > 1 / REGRESSION.rate_tolerance) & (ratios < REGRESSION.rate_tolerance)
+            ).any():
                 return False
-        return bool(self._distances(bins[None])[1].min() < _FARTHEST_LANDMARK)
+        return bool(self._distances(bins[None])[1].min() < REGRESSION.farthest_landmark)
 
 
 def _robust_ridge(design: Array, capacity: Array, penalty: float) -> Array:
@@ -107,10 +104,12 @@ def fit_window(first_bin: int, bins: Array, capacity: Array) -> WindowModel:
     model = WindowModel(first_bin, mean, spread, landmarks, np.empty(0))
     design, linear = model.design(bins), 1 + len(mean)
     weights = np.zeros(design.shape[1])
-    for penalty, kind in product(_PENALTIES, range(len(_SHARPNESSES))):
+    for penalty, kind in product(REGRESSION.penalties, range(len(REGRESSION.sharpnesses))):
         used = np.r_[:linear, linear + kind * _LANDMARKS + np.arange(_LANDMARKS)]
         weights[used] += _robust_ridge(design[:, used], capacity, penalty)
-    return replace(model, weights=weights / (len(_PENALTIES) * len(_SHARPNESSES)))
+    return replace(
+        model, weights=weights / (len(REGRESSION.penalties) * len(REGRESSION.sharpnesses))
+    )
 
 
 def held_out_error(bins: Array, capacity: Array, cells: Array) -> float:
@@ -125,7 +124,7 @@ def held_out_error(bins: Array, capacity: Array, cells: Array) -> float:
 
 def _is_sound(bins: Array) -> Array:
     """Which curves crossed the window, and without a spike from a fault in the log."""
-    crossed = bins.sum(axis=1) > _LEAST_WINDOW_CHARGE
+    crossed = bins.sum(axis=1) > REGRESSION.least_window_charge
     if not crossed.any():
         return crossed
     peaks = np.abs(bins).max(axis=1)
@@ -204,7 +203,9 @@ class PartialChargeModel:
             bins = curve.bins_ah[model.first_bin :][: len(model.mean)] / reference_ah
             if not np.isnan(bins).any() and model.applies(bins, curve.current_a / reference_ah):
                 capacity = float(model.predict(bins[None])[0])
-                return capacity * reference_ah, max(model.error, _LEAST_STD) * reference_ah
+                return capacity * reference_ah, max(
+                    model.error, REGRESSION.least_std
+                ) * reference_ah
         return None
 
     def with_capacities(self, history: History, reference_ah: float) -> History:

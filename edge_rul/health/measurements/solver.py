@@ -22,22 +22,14 @@ import numpy as np
 from edge_rul.arrays import Array
 from edge_rul.health.measurements import circuit
 from edge_rul.health.measurements import window as w
+from edge_rul.health.measurements.constants import SOLVER
 from edge_rul.health.measurements.ocv_family import OcvFamily
 from edge_rul.jit import kernel
 
 MIN_POINTS = 6
 MAX_SEGMENTS = 12
 _WALK_STEPS, _VOLTAGE_UNKNOWNS = 12, 5
-_GAP_STATE_STD = 0.6
-_V_PER_SOC, _LFP_V_PER_SOC = 0.8, 0.1
-# A point's error: the voltage sensor's, a fraction of the overpotential, and the SOC's.
-_VOLTAGE_STD_V, _OVERPOTENTIAL_STD, SOC_STD = 0.003, 0.1, 0.005
-_STUDENT_NU = 4.0
-# Neighbouring points miss the model alike, and so do repeated cycles. So a point counts as less
-# than one, and a window as no more than this many.
-_POINT_WEIGHT, _MOST_INDEPENDENT_POINTS = 0.5, 80.0
-_FREE_STD = 0.6  # of s and z0, which the prior all but leaves open
-_LEAST_SCALE = 0.4
+SOC_STD = SOLVER.soc_std
 _ITERATIONS, _CONVERGED = 30, 0.03
 _GRID_S = np.geomspace(0.45, 3.6, 25)
 _GRID_POINTS = 90
@@ -151,12 +143,12 @@ class Problem:
         count = self.first_theta + len(family.step_modes)
         self.prior_mean, self.prior_precision = np.zeros(count), np.ones(count)
         free = np.r_[INVERSE_CAPACITY, FIRST_SEGMENT + np.arange(self.segment[-1] + 1)]
-        self.prior_mean[free], self.prior_precision[free] = 0.5, _FREE_STD**-2
+        self.prior_mean[free], self.prior_precision[free] = 0.5, SOLVER.free_std**-2
         self.prior_mean[INVERSE_CAPACITY] = 1.0
-        self.weight = min(_POINT_WEIGHT, _MOST_INDEPENDENT_POINTS / len(points))
-        self.std_v = np.full(len(points), _VOLTAGE_STD_V)
+        self.weight = min(SOLVER.point_weight, SOLVER.most_independent_points / len(points))
+        self.std_v = np.full(len(points), SOLVER.voltage_std_v)
         self._jacobian = np.empty((len(points), count - self.first_normal + 1))
-        self._prepare(points, _VOLTAGE_STD_V, _OVERPOTENTIAL_STD, 0.0)
+        self._prepare(points, SOLVER.voltage_std_v, SOLVER.overpotential_std, 0.0)
 
     def _prepare(
         self, points: Array, std_v: float, overpotential_std: float, contact_std_v: float
@@ -193,14 +185,17 @@ class Problem:
         """
         first = np.searchsorted(self.segment, self.segment)
         c_rate, since_s = self.inputs[first, circuit.CURRENT], elapsed_s - elapsed_s[first]
-        v_per_soc, medians = _LFP_V_PER_SOC if self.is_lfp else _V_PER_SOC, self.prior[0]
+        v_per_soc, medians = (
+            SOLVER.lfp_v_per_soc if self.is_lfp else SOLVER.v_per_soc,
+            self.prior[0],
+        )
         pairs = (circuit.R1, circuit.D1, w.FAST_RC_S), (circuit.R2, circuit.D2, w.SLOW_RC_S)
         columns = [
             (medians[r] + v_per_soc * medians[d]) * np.exp(-since_s / tau_s) * side(c_rate, 0)
             for r, d, tau_s in pairs
             for side in (np.minimum, np.maximum)
         ]
-        columns = [_GAP_STATE_STD * column for column in columns]
+        columns = [SOLVER.gap_state_std * column for column in columns]
         return np.column_stack([*columns, contact_std_v * self.inputs[:, circuit.CURRENT]])
 
     def _residuals(self, unknowns: Array) -> tuple[Array, Array, Array, Array]:
@@ -256,7 +251,7 @@ class Problem:
         return found
 
     def _cost(self, unknowns: Array, distances: Array, scale: float) -> float:
-        misfit = _STUDENT_NU * np.log1p((distances / scale) ** 2 / _STUDENT_NU).sum()
+        misfit = SOLVER.student_nu * np.log1p((distances / scale) ** 2 / SOLVER.student_nu).sum()
         prior = self.prior_precision @ (unknowns - self.prior_mean) ** 2
         return float(self.weight * misfit + prior)
 
@@ -266,7 +261,7 @@ class Problem:
         is_new_point = True
         for _ in range(iterations):
             if is_new_point:
-                root_weights = np.sqrt(self.weight / (scale**2 + distances**2 / _STUDENT_NU))
+                root_weights = np.sqrt(self.weight / (scale**2 + distances**2 / SOLVER.student_nu))
                 jacobian = np.hstack([by_soc[:, None] * self.soc_columns, self._jacobian[:, :-1]])
                 linear = slice(self.first_normal - _VOLTAGE_UNKNOWNS, self.first_normal)
                 jacobian[:, linear] = -self._jacobian[:, -1:] * self._columns_v
@@ -306,5 +301,5 @@ class Problem:
             if all(abs(ratio - 1) > 0.03 for ratio in ratios) and found.cost < rough[0].cost + 10:
                 distinct.append(found)
         if scale is None:
-            scale = max(self.minimise(distinct[0].unknowns, 1.0, 6).scale * 1.3, _LEAST_SCALE)
+            scale = max(self.minimise(distinct[0].unknowns, 1.0, 6).scale * 1.3, SOLVER.least_scale)
         return sorted((self.minimise(s.unknowns, scale) for s in distinct), key=lambda s: s.cost)

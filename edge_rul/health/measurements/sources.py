@@ -9,7 +9,7 @@ from edge_rul.cycles.tracker import Charge, Cycle
 from edge_rul.health.event import Moment
 from edge_rul.health.knowledge import CellKnowledge
 from edge_rul.health.limits import GIVEN, PACK, Limits
-from edge_rul.health.losses.analysis import LossAnalysis
+from edge_rul.health.losses.analysis import LossAnalysis, half_cells
 from edge_rul.health.measurement import (
     CIRCUIT_FIT,
     DEVICE,
@@ -21,6 +21,7 @@ from edge_rul.health.measurement import (
 )
 from edge_rul.health.measurements import full_cycle, gauge, ic_curve, voltage_source
 from edge_rul.health.measurements.advice import advice
+from edge_rul.health.measurements.constants import SENSOR
 from edge_rul.health.measurements.voltage_source import VoltageSource
 from edge_rul.health.measurements.window import MIN_SWING, Window
 from edge_rul.health.pack_options import PackOptions
@@ -41,9 +42,6 @@ _UNLIKE_PROFILE = (
     "the model's profile does not fit these cells, so the chemistry's curves were used"
 )
 _FIRST_WINDOW_POINTS = 250
-_GAIN_STD = 0.005  # of a BMS's current sensor
-_SEASON_STD, _SEASON_STD_PER_C_RATE, _MOST_SEASON_STD = 0.005, 0.015, 0.08
-_COARSE_S, _COARSE_STD = 1200.0, 0.04  # rows this far apart blur the load and the curve's ends
 
 
 @dataclass
@@ -85,7 +83,7 @@ class Sources:
             options, self.rated_ah, knowledge.curve_for(options), knowledge.profile_for(options)
         )
         self.window, self.gauge, self.memory = Window(1), gauge.Gauge(), _Memory()
-        self.losses = LossAnalysis()
+        self.losses = LossAnalysis(*half_cells(options))
         self.pending: list[Measurement] = []
         self.fit: FitTrace | None = None
         self._curve_digest = (
@@ -117,10 +115,10 @@ class Sources:
             return
         biases = measurement.biases
         if measurement.capacity_ah and not by_cycler:
-            gain_std = round(math.hypot(_GAIN_STD, self.memory.current_std), 4)
+            gain_std = round(math.hypot(SENSOR.gain_std, self.memory.current_std), 4)
             biases = {**biases, "current_gain": gain_std}
-            if self.memory.usual_step_s > _COARSE_S:
-                biases["coarse_rows"] = _COARSE_STD
+            if self.memory.usual_step_s > SENSOR.coarse_s:
+                biases["coarse_rows"] = SENSOR.coarse_std
             if not self._usage.hours_at_temperature.any():
                 biases.update(self._seasonal_biases(measurement))
         settings = self.settings[measurement.source]
@@ -128,10 +126,10 @@ class Sources:
 
     def _seasonal_biases(self, measurement: Measurement) -> dict[str, float]:
         """Without a thermometer, a winter may pass for ageing. Its phase is not known."""
-        std = _SEASON_STD if measurement.source in (FULL_CYCLE, CIRCUIT_FIT) else 0.0
+        std = SENSOR.season_std if measurement.source in (FULL_CYCLE, CIRCUIT_FIT) else 0.0
         if measurement.source == CIRCUIT_FIT:
             c_rate = self._usage.means(measurement.capacity_ah).get("discharge_c_rate", 0.0)
-            std = min(std + _SEASON_STD_PER_C_RATE * c_rate, _MOST_SEASON_STD)
+            std = min(std + SENSOR.season_std_per_c_rate * c_rate, SENSOR.most_season_std)
         angle = math.tau * measurement.ended.elapsed_s / (365.25 * 86400)
         loadings = {"season_cos": std * math.cos(angle), "season_sin": std * math.sin(angle)}
         return {name: round(size, 4) for name, size in loadings.items() if std}
@@ -205,7 +203,7 @@ class Sources:
 
     def end_cycle(self, cycle: Cycle, is_last: bool) -> None:
         memory = self.memory
-        if is_coarse := memory.usual_step_s > _COARSE_S:
+        if is_coarse := memory.usual_step_s > SENSOR.coarse_s:
             memory.coarse_step_s = 600 * round(memory.usual_step_s / 600)
         memory.coarse_lead += 1 if is_coarse and not cycle.labelled else -1
         memory.was_complete, memory.is_labelled = cycle.complete, cycle.labelled

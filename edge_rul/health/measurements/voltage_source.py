@@ -14,6 +14,7 @@ from edge_rul.health.measurement import CIRCUIT_FIT, FitTrace, Measurement
 from edge_rul.health.measurements import window as w
 from edge_rul.health.measurements.chemistry import Voltages
 from edge_rul.health.measurements.circuit_fit import MOST_POINTS, CircuitFit, Fit, trace
+from edge_rul.health.measurements.constants import VOLTAGE
 from edge_rul.health.measurements.ocv import OcvCurve
 from edge_rul.health.measurements.ocv_family import OcvFamily, families_of, family_around
 from edge_rul.health.measurements.profile import Profile
@@ -28,11 +29,6 @@ DEPENDS_ON = (
     *("chemistry", "series_cells", "rated_ah", "ocv"),
 )
 _LEAST_SEGMENTS = 6
-_MOST_MISSING = 0.1  # of a cell's points, for it to be the one that is fitted
-_USELESS_STD = 0.25
-_MOST_STD_TO_DENY, _SURE_STD = 0.12, 0.06
-_UNREAD_CELL_STD = 0.015  # it may be the weakest
-_CAPACITY_PER_SWING = 1.5  # a first guess, where no rating is known
 
 _TOO_LITTLE = f"the charge never moved by {w.MIN_SWING:.0%} of the rating without a gap"
 _UNDIVIDED = "the count of series cells is not known"
@@ -128,7 +124,9 @@ class VoltageSource:
             return Measurement(CIRCUIT_FIT, window.began, window.now, reason=reason), None
 
         memory = self.memory
-        nominal_ah = self._rated_ah or memory.capacity_ah or _CAPACITY_PER_SWING * window.scale_ah
+        nominal_ah = (
+            self._rated_ah or memory.capacity_ah or VOLTAGE.capacity_per_swing * window.scale_ah
+        )
         cell, points = _fitted_cell(window.points, nominal_ah)
         if not len(points):
             self.cells.update_unfitted(window)
@@ -158,7 +156,7 @@ class VoltageSource:
         memory.mismatch = None
         span = (window.now.on_day(points[row, w.ELAPSED_S] / 86400) for row in (0, -1))
         measurement = self._of_weakest_cell(fit, points, cell, *span)
-        if measurement.relative_std > _USELESS_STD:
+        if measurement.relative_std > VOLTAGE.useless_std:
             return refused(_TOO_FLAT)[0], fit_trace
         memory.capacity_ah = measurement.capacity_ah
         return measurement, fit_trace
@@ -167,11 +165,13 @@ class VoltageSource:
         """The surer of the fits with the chemistry's family and with the profile."""
         std = math.inf if generic.is_poor else generic.relative_std
         is_denied = own is None or (
-            std <= _MOST_STD_TO_DENY and generic.excludes(own.capacity_ah, own.relative_std)
+            std <= VOLTAGE.most_std_to_deny and generic.excludes(own.capacity_ah, own.relative_std)
         )
         self.memory.fits_profile = not is_denied
         return (
-            generic if own is None or is_denied or std < min(own.relative_std, _SURE_STD) else own
+            generic
+            if own is None or is_denied or std < min(own.relative_std, VOLTAGE.sure_std)
+            else own
         )
 
     def _of_weakest_cell(
@@ -188,7 +188,7 @@ class VoltageSource:
             noise_std = math.hypot(noise_std, unsure / 2)
             biases["weakest_cell"] = round(unsure, 4)
             if found.has_unread:
-                biases["unread_cell"] = _UNREAD_CELL_STD
+                biases["unread_cell"] = VOLTAGE.unread_cell_std
         return Measurement(
             CIRCUIT_FIT,
             began,
@@ -216,7 +216,7 @@ def _fitted_cell(points: Array, nominal_ah: float) -> tuple[int, Array]:
     missing = np.isnan(cells_v).mean(axis=0) if len(points) else np.ones(1)
     if missing.min() == 1:
         return 0, points[:0]
-    candidates = np.flatnonzero(missing <= missing.min() + _MOST_MISSING)
+    candidates = np.flatnonzero(missing <= missing.min() + VOLTAGE.most_missing)
     ordered_v = np.sort(cells_v[:, candidates], axis=0)  # NaN sorts last
     known = (~np.isnan(ordered_v)).sum(axis=0)
     tops_v = ordered_v[known - 1 - known // 100, np.arange(len(candidates))]

@@ -12,29 +12,23 @@ import numpy as np
 
 from edge_rul.arrays import Array, pack, unpack
 from edge_rul.health.event import Moment
+from edge_rul.health.measurements.constants import WINDOW
 from edge_rul.jit import kernel
 
 # Columns of a point. The cells' voltages follow from CELLS on.
 ELAPSED_S, CHARGE_AH, CURRENT_A, FAST_RC_A, SLOW_RC_A, HYSTERESIS = range(6)
 ABOVE_25_C, ACTIVE_H, COUNT_VARIANCE_AH2, SEGMENT, KINETIC_A, CELLS = range(6, 12)
 
-FAST_RC_S, SLOW_RC_S = 120.0, 1500.0
-EXCHANGE_C_RATE = 0.4  # past this, charge transfer is no longer linear (Butler-Volmer)
-HYSTERESIS_SOC = 0.05  # the charge that turns the hysteresis state by 1 − 1/e (Plett 2004)
+FAST_RC_S = WINDOW.fast_rc_s
+SLOW_RC_S = WINDOW.slow_rc_s
+EXCHANGE_C_RATE = WINDOW.exchange_c_rate
+HYSTERESIS_SOC = WINDOW.hysteresis_soc
 REFERENCE_C = 25.0
-RESISTANCE_PER_C = 0.028  # its relative fall per °C, as for an activation energy of 20 kJ/mol
-TYPICAL_V_PER_C_RATE = 0.06  # a cell's resistance, until a step of the current has shown it
+RESISTANCE_PER_C = WINDOW.resistance_per_c
+TYPICAL_V_PER_C_RATE = WINDOW.typical_v_per_c_rate
 
 MAX_POINTS = 700
-# A window ends at the top of a charge once it is due, as the top anchors the next one too.
-_DUE_POINTS, _DUE_S, _OVERDUE_S, _LONGEST_S = 420, 6 * 86400.0, 10 * 86400.0, 30 * 86400.0
-MIN_SWING = 0.12  # of the rating. A window with less stays open longer
-_TOP_MARGIN_V, _TOP_FORGETS_V_PER_S = 0.03, 0.004 / 86400
-_POINT_SOC, _POINT_V, _FINEST_SOC, _POINT_S, _REST_S = 0.02, 0.05, 0.004, 7200.0, 600.0
-_REST_C_RATE = 0.005
-_COUNT_STD_PER_SWING, _COUNT_STD_PER_DAY = 0.004, 0.001  # besides the sensor's gain and offset
-_SHORT_GAP_S = 900.0
-_LOAD_STEP_C_RATE, _LOAD_STEP_S = 0.06, 65.0
+MIN_SWING = WINDOW.min_swing
 
 _NAMES = (
     # The last sample, and the filters of its current.
@@ -78,14 +72,14 @@ def _cross_gap(
     """Carries the count over a gap where something vouches for it, or starts a new segment."""
     s = state[0]
     larger_a = max(abs(current_a), abs(s.current_a))
-    rests = min(abs(current_a), abs(s.current_a)) < 2 * _REST_C_RATE * s.scale_ah
+    rests = min(abs(current_a), abs(s.current_a)) < 2 * WINDOW.rest_c_rate * s.scale_ah
     unloaded_change_v = abs(mean_v - s.mean_v - ohm * (current_a - s.current_a))
     relaxation_v = 0.015 + 1.5 * ohm * max(larger_a, abs(s.fast_rc_a))
     soc_change, pause_s = soc - s.soc, step_s if step_s >= 0 else np.inf
     if rests and unloaded_change_v < relaxation_v and not abs(soc_change) > 0.015:
         unseen_ah = min(0.3 * larger_a * pause_s / 3600, 0.02 * s.scale_ah) if larger_a else 0.0
         s.count_variance_ah2 += unseen_ah**2 + (0.004 * s.scale_ah) ** 2
-    elif pause_s < _SHORT_GAP_S:
+    elif pause_s < WINDOW.short_gap_s:
         s.charge_ah += (current_a + s.current_a) / 2 * step_s / 3600
         s.count_variance_ah2 += (0.6 * larger_a * step_s / 3600) ** 2
     elif abs(soc_change) < 0.15:  # the gauge went on counting
@@ -112,8 +106,8 @@ def _count(state: Array, step_s: float, step_ah: float, current_a: float) -> Non
     turned = -np.expm1(-abs(step_ah) / (HYSTERESIS_SOC * s.scale_ah))
     s.hysteresis += ((1.0 if step_ah > 0 else -1.0) - s.hysteresis) * turned
     s.active_h += (current_a != 0) * step_s / 3600  # many boards show small currents as 0
-    s.count_variance_ah2 += _COUNT_STD_PER_SWING**2 * s.scale_ah * abs(step_ah)
-    s.count_variance_ah2 += (_COUNT_STD_PER_DAY * s.scale_ah) ** 2 * step_s / 86400
+    s.count_variance_ah2 += WINDOW.count_std_per_swing**2 * s.scale_ah * abs(step_ah)
+    s.count_variance_ah2 += (WINDOW.count_std_per_day * s.scale_ah) ** 2 * step_s / 86400
     # The current changed at an unknown moment between the samples.
     s.count_variance_ah2 += (0.25 * (current_a - s.current_a) * min(step_s, 900) / 3600) ** 2
 
@@ -140,12 +134,14 @@ def _measure_step(
 def _is_complete(state: Array) -> bool:
     s = state[0]
     open_s = s.elapsed_s - s.began_s
-    if s.count >= MAX_POINTS - 3 or open_s > _LONGEST_S:
+    if s.count >= MAX_POINTS - 3 or open_s > WINDOW.longest_s:
         return True
     if s.window_high_ah - s.window_low_ah < MIN_SWING * s.scale_ah:
         return False
-    is_at_top = s.mean_v > s.top_v - _TOP_MARGIN_V and s.current_a <= 0 and s.samples == 0
-    return open_s > _OVERDUE_S or (is_at_top and (open_s > _DUE_S or s.count > _DUE_POINTS))
+    is_at_top = s.mean_v > s.top_v - WINDOW.top_margin_v and s.current_a <= 0 and s.samples == 0
+    return open_s > WINDOW.overdue_s or (
+        is_at_top and (open_s > WINDOW.due_s or s.count > WINDOW.due_points)
+    )
 
 
 @kernel()
@@ -162,16 +158,16 @@ def _gather(
         s.scale_ah = rated or max(s.scale_ah, s.highest_ah - s.lowest_ah, abs(current_a) / 4, 1e-6)
         to_25_c = np.exp(RESISTANCE_PER_C * above_25_c)
         ohm = (s.step_ohm if s.steps >= 3 else TYPICAL_V_PER_C_RATE / s.scale_ah) / to_25_c
-        at_rest = abs(current_a) < _REST_C_RATE * s.scale_ah
-        is_unmoved = s.highest_ah - s.lowest_ah < _FINEST_SOC / 4 * s.scale_ah
+        at_rest = abs(current_a) < WINDOW.rest_c_rate * s.scale_ah
+        is_unmoved = s.highest_ah - s.lowest_ah < WINDOW.finest_soc / 4 * s.scale_ah
         # A rest anchors the fit, so it is not averaged with load. One at a segment's start counts
         # however short it is, as it began before the samples did.
-        is_long = s.elapsed_s - s.point_s >= _REST_S or (s.at_rest and is_unmoved)
+        is_long = s.elapsed_s - s.point_s >= WINDOW.rest_s or (s.at_rest and is_unmoved)
         if is_after_gap or (at_rest != s.at_rest and is_long):
             _end_point(state, rows, points)
         if 0 < step_s < 365 * 86400:
             s.elapsed_s += step_s
-            s.top_v -= _TOP_FORGETS_V_PER_S * step_s
+            s.top_v -= WINDOW.top_forgets_v_per_s * step_s
         if np.isnan(s.began_time_s):
             s.began_time_s = time_s
         if is_after_gap or (np.isnan(s.mean_v) and s.count + s.samples == 0):
@@ -180,7 +176,7 @@ def _gather(
         else:
             _count(state, step_s, step_ah, current_a)
             step_a = current_a - s.current_a
-            if step_s <= _LOAD_STEP_S and abs(step_a) > _LOAD_STEP_C_RATE * s.scale_ah:
+            if step_s <= WINDOW.load_step_s and abs(step_a) > WINDOW.load_step_c_rate * s.scale_ah:
                 if not np.isnan(mean_v - s.mean_v):
                     _measure_step(state, rows, cells_v[k], mean_v - s.mean_v, step_a, to_25_c)
         s.time_s, s.current_a, s.soc, s.mean_v, s.at_rest = time_s, current_a, soc, mean_v, at_rest
@@ -213,17 +209,17 @@ def _gather(
         if np.isnan(s.point_v):
             s.point_v = unloaded_v
         moved = abs(s.charge_ah - s.point_ah) / s.scale_ah
-        is_steep = moved >= _FINEST_SOC and abs(unloaded_v - s.point_v) > _POINT_V + abs(
-            ohm * current_a
-        )
-        if moved >= _POINT_SOC or is_steep or s.elapsed_s - s.point_s >= _POINT_S:
+        is_steep = moved >= WINDOW.finest_soc and abs(
+            unloaded_v - s.point_v
+        ) > WINDOW.point_v + abs(ohm * current_a)
+        if moved >= WINDOW.point_soc or is_steep or s.elapsed_s - s.point_s >= WINDOW.point_s:
             _end_point(state, rows, points)
     return block.shape[1]
 
 
 def moved_by_point_ah(charge_ah: Array, nominal_ah: float) -> Array:
     """Each point's weight. The count jumps where points were left out, and no point moved that."""
-    moved_ah: Array = np.abs(np.gradient(charge_ah)).clip(1e-12, 5 * _POINT_SOC * nominal_ah)
+    moved_ah: Array = np.abs(np.gradient(charge_ah)).clip(1e-12, 5 * WINDOW.point_soc * nominal_ah)
     return moved_ah
 
 
