@@ -43,6 +43,7 @@ class Findings:
         reported_capacity_ah: The capacity that the device itself states.
         is_coarse: Most of the rows were too far apart to measure well.
         losses: Why it has faded, where slow and wide curves tell.
+        fits_profile: Whether its voltage fits the model's profile, once that was tried.
         current_fault: The current's sign or scale has been wrong from the start; the remedy too.
         spread_v: Between the highest and the lowest cell, in its latest discharges.
         resistances_ohm: Pairs of a day and the pack's resistance, from its first reading on.
@@ -70,6 +71,7 @@ class Findings:
     reported_capacity_ah: float | None = None
     is_coarse: bool = False
     losses: Losses | None = None
+    fits_profile: bool | None = None
     current_fault: str | None = None
     spread_v: float | None = None
     resistances_ohm: Sequence[Sequence[float]] = ()

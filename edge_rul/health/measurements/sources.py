@@ -256,6 +256,7 @@ class Sources:
             "settings": self.settings,
             "reported_capacity_ah": memory.reported_ah,
             "losses": self.losses.losses,
+            "fits_profile": voltage.memory.fits_profile if voltage.profile else None,
         }
 
     def snapshot(self) -> dict[str, Any]:
