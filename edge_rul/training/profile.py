@@ -188,17 +188,17 @@ class _Regression:
         pull *= np.trace(self.grams[:, count:, count:].mean(axis=0)) / count
         penalty[count:, count:] += pull * np.eye(count)
         typical[count : 2 * count] = pull * w.TYPICAL_V_PER_C_RATE
-        penalty = np.kron(np.diag([1, LEARNING.bandwidth**2]), penalty)
-        penalty += LEARNING.ageing * np.diag(np.repeat([0.0, 1.0], 2 * count))
+        penalties = np.kron(np.diag([1, LEARNING.bandwidth**2]), penalty)
+        penalties += LEARNING.ageing * np.diag(np.repeat([0.0, 1.0], 2 * count))
         found = []
         for stage in stages:
             apart = self.soh - stage
             bandwidth = LEARNING.bandwidth + np.sort(np.abs(apart))[: _LEAST_CURVES - 1].mean()
             weights = self.weights * np.exp(-0.5 * (apart / bandwidth) ** 2)
-            weights /= weights.sum()
+            weights = weights / weights.sum()
             g0, g1, g2 = (np.tensordot(weights * apart**n, self.grams, 1) for n in range(3))
             vector = np.r_[weights @ moments, (weights * apart) @ moments] + typical
-            found.append(np.linalg.solve(np.block([[g0, g1], [g1, g2]]) + penalty, vector))
+            found.append(np.linalg.solve(np.block([[g0, g1], [g1, g2]]) + penalties, vector))
         return np.array(found)[:, : 2 * count]
 
     def refine(self, stages: Array) -> None:
@@ -254,7 +254,8 @@ def learn_profile(cells: Sequence[Cell], rated_ah: float, pack: PackOptions) -> 
 
     given = pack.full_v, pack.empty_v, pack.rated_c_rate
     if ends := [curve.ends[:3] for curve in curves if curve.ends]:
-        counted = lim.Limits(*np.median(ends, axis=0).round(2).tolist(), source=lim.PROFILE)
+        full_v, empty_v, c_rate = np.median(ends, axis=0).round(2).tolist()
+        counted = lim.Limits(full_v, empty_v, c_rate, source=lim.PROFILE)
     else:
         usual = lim.usual_limits(chemistry, 1, 0)
         counted = lim.with_given(lim.Limits(*usual[:3]), *given)._replace(source=lim.PROFILE)

@@ -1,5 +1,7 @@
 """What would measure a pack's capacity, or measure it better."""
 
+_BY_PROFILE = ". A model that `train` made from aged cells of its type needs less"
+
 
 def advice(chemistry: str | None, is_undivided: bool, is_told: bool, coarse_step_s: float) -> str:
     """`is_told` says that the user gave the chemistry or an OCV curve.
@@ -21,8 +23,9 @@ def advice(chemistry: str | None, is_undivided: bool, is_told: bool, coarse_step
             "voltage, with --chemistry and --series-cells"
         )
     if chemistry == "lfp":
-        return "a full charge and then a full discharge, or one to under 20%, would measure it"
+        deep = "a full charge and then a full discharge, or one to under 20%, would measure it"
+        return deep + _BY_PROFILE
     return (
         "one full discharge would measure it, and so would using over half of its charge, with "
-        "ten minutes' rest before and after"
+        "ten minutes' rest before and after" + _BY_PROFILE
     )

@@ -22,8 +22,6 @@ from edge_rul.health.measurements import window as w
 from edge_rul.health.measurements.constants import FIT
 from edge_rul.health.measurements.ocv_family import OcvFamily
 
-MOST_POINTS = 240
-
 
 class Fit(NamedTuple):
     """One cell's capacity. See `Measurement` for the error terms.
@@ -302,7 +300,6 @@ def _combined(
     lowest_soc = _seen_soc(best, limits)[0]
     biases.update(_unseen_biases(best, lowest_soc, float(c_rate), limits))
     steady_std = _steady_load_std(points, best.solution, nominal_ah)
-    steady_std *= float(np.clip(lowest_soc / FIT.low_end_soc, 0, 1))
     biases["one_way_load"] = max(biases["one_way_load"], steady_std)
     shared_std = math.sqrt(loadings @ loadings + biases["cold_fit"] ** 2)
     unanchored_std = sum(size for name, size in biases.items() if name.endswith("unseen_top")) / 2

@@ -50,6 +50,7 @@ class CircuitConstants(NamedTuple):
 class SolverConstants(NamedTuple):
     """A point's errors, and the priors of the SOC."""
 
+    alike_swing: Annotated[float, Assumed("of the widest segment's")] = 0.75
     gap_state_std: Annotated[float, Assumed("of the RC states after a gap")] = 0.6
     v_per_soc: Annotated[float, Assumed("the OCV's usual slope")] = 0.8
     lfp_v_per_soc: Annotated[float, Assumed("the same")] = 0.1
@@ -222,11 +223,13 @@ class ProfileConstants(NamedTuple):
     most_from_full: Annotated[float, Assumed("further off, the gap hid a discharge")] = 0.07
     likely_cost: Annotated[float, Assumed("a stage that fits worse by this has no weight")] = 20.0
     sister_std: Annotated[float, _SISTERS] = 0.007
-    sister_std_per_fade: Annotated[float, _SISTERS] = 0.07
+    sister_std_per_fade: Annotated[float, _SISTERS] = 0.11
     untested_std_per_fade: Annotated[float, Assumed("past the tests, a stage is a guess")] = 0.5
     other_load_std: Annotated[float, Assumed("for each factor of e from the tests' load")] = 0.04
-    lfp_other_load_std: Annotated[float, _SISTERS] = 0.2
-    most_other_load_std: Annotated[float, _SISTERS] = 0.085
+    most_other_load: Annotated[float, Assumed("slower than that, the load is negligible")] = 2.0
+    lfp_lag: Annotated[float, Fitted("in SOC, likewise: three 102 Ah cells")] = 0.24
+    most_lfp_lag: Annotated[float, Assumed("more would fold the curve")] = 0.25
+    lfp_other_load_std: Annotated[float, Fitted("per root of that: the same cells")] = 0.115
     other_limits_std: Annotated[float, Assumed("of what other limits add or take away")] = 0.3
     noise_fraction: Annotated[float, Assumed("of the error; windows share the rest")] = 0.3
     worst_scale: Annotated[float, Fitted("cells fitted with another type's profile")] = 2.5

@@ -2,7 +2,7 @@
 
 Each stage is fitted, and weighed by its evidence (Laplace's approximation). The capacity is their
 weighted mean, and its variance is that within the stages plus that between them. Nearly all of it
-comes from how this cell differs from the tested ones, so it is one bias that windows share.
+comes from how this cell differs from the tested ones, so it is a bias that windows share.
 """
 
 import math
@@ -36,7 +36,10 @@ def _on_nodes(node_soc: Array, rows: Array, soc: Array) -> Array:
 
 
 class StageProblem(solver.Problem):
-    """The circuit with one stage's curves, its capacity as a prior, and a contact resistance."""
+    """The circuit with one stage's curves, its capacity as a prior, and a contact resistance.
+
+    `lag` is how far each point's SOC runs ahead of the tests', in the middle of the curve.
+    """
 
     def __init__(
         self,
@@ -46,8 +49,9 @@ class StageProblem(solver.Problem):
         stage: Stage,
         nominal_ah: float,
         offset_a: tuple[float, float],
+        lag: Array,
     ) -> None:
-        self.stage, self._node_soc = stage, stage.family.mean_soc
+        self.stage, self._node_soc, self._lag = stage, stage.family.mean_soc, lag
         self._load = profile_load(solver.circuit_inputs(points, nominal_ah), profile.temperature_c)
         is_lfp = profile.chemistry == "lfp"
         super().__init__(points, voltage_v, stage.family, is_lfp, nominal_ah, None, offset_a)
@@ -64,16 +68,18 @@ class StageProblem(solver.Problem):
     def _distances(
         self, unknowns: Array, soc: Array, voltage_v: Array
     ) -> tuple[Array, Array, Array, Array]:
-        modes_v = self.stage.excess_modes_v
+        angle, modes_v = np.pi * soc.clip(0, 1), self.stage.excess_modes_v
+        ahead = self._lag * np.sin(angle)
         rows = np.vstack([self.stage.excess_v + unknowns[self.first_theta :] @ modes_v, modes_v])
         added_v = self._load[:, None] * _on_nodes(self._node_soc, rows, soc)
         distances, by_soc, overpotential_v, lag = super()._distances(
-            unknowns, soc, voltage_v - added_v[:, 0]
+            unknowns, soc + ahead, voltage_v - added_v[:, 0]
         )
         by_volts = self._jacobian[:, -1:]
         self._jacobian[:, circuit.PARAMETERS : -1] -= by_volts * added_v[:, 1:-1]
+        by_soc *= 1 + self._lag * np.pi * np.cos(angle)
         by_soc -= by_volts[:, 0] * added_v[:, -1]
-        return distances, by_soc, overpotential_v + added_v[:, 0], lag
+        return distances, by_soc, overpotential_v + added_v[:, 0], lag + ahead
 
     def anchor(self, rows: list[int], unknowns: Array) -> Array:
         """Holds the SOC at full in these rows, of one segment each. Returns `unknowns` to match."""
@@ -99,7 +105,8 @@ class StageProblem(solver.Problem):
             soc = _START_LEVELS[:, None] + charge[rows]
             excess_v = np.interp(soc, self._node_soc, self.stage.excess_v) - middle_v
             misses_v = (self.voltage_v - self.nominal_v)[rows] - self._load[rows] * excess_v
-            misses_v -= np.interp(soc, self._node_soc, node_v)
+            ahead = self._lag[rows] * np.sin(np.pi * soc.clip(0, 1))
+            misses_v -= np.interp(soc + ahead, self._node_soc, node_v)
             column_v = PROFILE.contact_std_v * c_rate[rows]
             weights = self.std_v[rows] ** -2 * np.ones_like(misses_v)
             for _ in range(3):  # Cauchy's weights, as a steep end misses by much
@@ -164,14 +171,15 @@ def _sister_std(profile: Profile, soh: float, unseen: float) -> float:
     return std * min(0.3 + 1.4 * unseen, 1)
 
 
-def _load_apart(points: Array, profile: Profile, nominal_ah: float) -> float:
-    """How far the current and the temperature are from the tests', in ln of the overpotential."""
+def _load_apart(points: Array, profile: Profile, nominal_ah: float) -> Array:
+    """How far the current and the cold each raise the overpotential over the tests', as a ln."""
     moved_ah = w.moved_by_point_ah(points[:, w.CHARGE_AH], nominal_ah)
     c_rates = np.abs(points[:, w.CURRENT_A]) / nominal_ah
     c_rate = max(float(np.average(c_rates, weights=moved_ah * c_rates + 1e-12)), 1e-3)
     above_c = np.average(points[:, w.ABOVE_25_C], weights=moved_ah) + w.REFERENCE_C
-    apart = abs(math.log(c_rate / float(np.clip(c_rate, *profile.c_rates))))
-    return float(apart + w.RESISTANCE_PER_C * abs(above_c - profile.temperature_c))
+    by_current = math.log(c_rate / float(np.clip(c_rate, *profile.c_rates)))
+    by_current = max(by_current, -PROFILE.most_other_load)
+    return np.array([by_current, w.RESISTANCE_PER_C * (profile.temperature_c - above_c)])
 
 
 def fit_profile(
@@ -186,8 +194,14 @@ def fit_profile(
     if not points[:, w.ABOVE_25_C].any():  # no thermometer
         points = points.copy()
         points[:, w.ABOVE_25_C] = profile.temperature_c - w.REFERENCE_C
+    apart, is_lfp = _load_apart(points, profile, nominal_ah), profile.chemistry == "lfp"
+    # LFP's only mark of age is graphite's step, which a harder load reaches sooner.
+    lag = PROFILE.lfp_lag * apart.sum() if is_lfp else 0.0
+    lags = np.clip(lag, -PROFILE.most_lfp_lag, PROFILE.most_lfp_lag) * np.sign(
+        points[:, w.CURRENT_A]
+    )
     problems = [
-        StageProblem(points, voltage_v, profile, stage, nominal_ah, offset_a)
+        StageProblem(points, voltage_v, profile, stage, nominal_ah, offset_a, lags)
         for stage in profile.stages
     ]
     for problem in problems:  # evidence compares only under the same errors
@@ -219,8 +233,9 @@ def fit_profile(
     normals = solution.unknowns[problem.first_normal :]
     chi_square = float(normals @ normals)
     # Another load moves the curve's features as ageing does. Its misfit must not count twice.
-    per_load = PROFILE.lfp_other_load_std if problem.is_lfp else PROFILE.other_load_std
-    load_std = per_load * _load_apart(points, profile, nominal_ah)
+    load_std = PROFILE.other_load_std * float(np.abs(apart).sum())
+    if is_lfp:  # any other load reshapes its knee, which is all that a young cell's top shows
+        load_std = PROFILE.lfp_other_load_std * math.sqrt(np.abs(apart).sum())
     excess_scale = solution.scale / (1 + PROFILE.scale_per_load_std * load_std)
     is_beyond = weights[[0, -1]] @ [found[k][0] is problems[k] for k in (0, -1)] > weights.sum() / 2
     if is_beyond or excess_scale > PROFILE.worst_scale or chi_square > PROFILE.most_chi_square:
@@ -228,7 +243,7 @@ def fit_profile(
     misfit = max(
         chi_square / PROFILE.usual_chi_square, (excess_scale / PROFILE.usual_scale) ** 2, 1
     )
-    load_std = min(load_std, PROFILE.most_other_load_std) * min(0.3 + 2 * unseen, 1)
+    load_std *= min(0.3 + 2 * unseen, 1)
     std = math.hypot(
         max(math.sqrt(variance * misfit), load_std),
         _sister_std(profile, soh, unseen),

@@ -27,7 +27,8 @@ from edge_rul.health.measurements.ocv_family import OcvFamily
 from edge_rul.jit import kernel
 
 MIN_POINTS = 6
-MAX_SEGMENTS = 12
+MOST_POINTS = 240
+_LEAST_SEGMENTS, MAX_SEGMENTS = 6, 12
 _WALK_STEPS, _VOLTAGE_UNKNOWNS = 12, 5
 SOC_STD = SOLVER.soc_std
 _ITERATIONS, _CONVERGED = 30, 0.03
@@ -57,14 +58,23 @@ class Solution:
 
 
 def usable_points(points: Array, nominal_ah: float) -> Array:
-    """Those of the longest segments that swing far enough to say anything."""
+    """Those of the widest segments that swing far enough to say anything.
+
+    Of segments that are about as wide, the latest are kept. They follow on from each other, while
+    the very widest may all be charges, which cannot tell the resistance from the OCV.
+    """
     segments = points[:, w.SEGMENT].round()
     found = [
         rows
         for rows in np.split(np.arange(len(points)), np.flatnonzero(np.diff(segments)) + 1)
         if len(rows) >= MIN_POINTS and np.ptp(points[rows, w.CHARGE_AH]) >= w.MIN_SWING * nominal_ah
     ]
-    kept = sorted(found, key=len)[-MAX_SEGMENTS:]
+    swings_ah = np.array([np.ptp(points[rows, w.CHARGE_AH]) for rows in found])
+    alike_ah = SOLVER.alike_swing * swings_ah.max(initial=0)
+    order = np.argsort(np.minimum(swings_ah, alike_ah), kind="stable")[::-1][:MAX_SEGMENTS]
+    # Further segments add little, and thinning them all would blur each.
+    fitting = int((np.cumsum([len(found[k]) for k in order]) <= MOST_POINTS).sum())
+    kept = [found[k] for k in order[: max(fitting, _LEAST_SEGMENTS)]]
     return points[np.sort(np.concatenate(kept))] if kept else points[:0]
 
 

@@ -13,13 +13,13 @@ from edge_rul.health.events.cell_model import CellModel
 from edge_rul.health.measurement import CIRCUIT_FIT, FitTrace, Measurement
 from edge_rul.health.measurements import window as w
 from edge_rul.health.measurements.chemistry import Voltages
-from edge_rul.health.measurements.circuit_fit import MOST_POINTS, CircuitFit, Fit, trace
+from edge_rul.health.measurements.circuit_fit import CircuitFit, Fit, trace
 from edge_rul.health.measurements.constants import VOLTAGE
 from edge_rul.health.measurements.ocv import OcvCurve
 from edge_rul.health.measurements.ocv_family import OcvFamily, families_of, family_around
 from edge_rul.health.measurements.profile import Profile
 from edge_rul.health.measurements.profile_fit import fit_profile
-from edge_rul.health.measurements.solver import usable_points
+from edge_rul.health.measurements.solver import MOST_POINTS, usable_points
 from edge_rul.health.pack_options import PackOptions
 from edge_rul.history import chemistry_of
 
@@ -28,7 +28,6 @@ DEPENDS_ON = (
     *("current_gain", "full_v", "empty_v", "rated_c_rate"),
     *("chemistry", "series_cells", "rated_ah", "ocv"),
 )
-_LEAST_SEGMENTS = 6
 
 _TOO_LITTLE = f"the charge never moved by {w.MIN_SWING:.0%} of the rating without a gap"
 _UNDIVIDED = "the count of series cells is not known"
@@ -222,17 +221,6 @@ def _fitted_cell(points: Array, nominal_ah: float) -> tuple[int, Array]:
     tops_v = ordered_v[known - 1 - known // 100, np.arange(len(candidates))]
     cell = int(candidates[np.argmax(tops_v - ordered_v[known.min() // 100])])
     points = usable_points(points[~np.isnan(cells_v[:, cell])], nominal_ah)
-    segments = np.unique(points[:, w.SEGMENT].round())
-    if len(points) > MOST_POINTS and len(segments) > _LEAST_SEGMENTS:
-        # Like segments add little to each other, and thinning them all would blur each.
-        count = max(len(segments) * MOST_POINTS // len(points), _LEAST_SEGMENTS)
-        numbers = points[:, w.SEGMENT].round()
-        swings = [np.ptp(points[numbers == number, w.CHARGE_AH]) for number in segments]
-        kept = [
-            part[np.argmax(np.take(swings, part))]
-            for part in np.array_split(np.arange(len(segments)), count)
-        ]
-        points = points[np.isin(numbers, segments[kept])]
     if len(points) > MOST_POINTS:
         # Thinned evenly along the voltage's path, which keeps its turns and steep ends.
         moved = np.abs(np.diff(points[:, w.CELLS + cell], prepend=0)).clip(0, 0.04) + 0.01
