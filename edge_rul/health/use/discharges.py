@@ -11,6 +11,7 @@ steady discharge with no rest before or after it has no sag.
 """
 
 import math
+import statistics
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -130,8 +131,8 @@ class Discharges:
         """The median of each figure over the latest discharges."""
         if not (found := self.latest()):
             return None
-        known = (column[~np.isnan(column)] for column in np.array(found).T)
-        return Discharge(*(float(np.median(v)) if len(v) else math.nan for v in known))
+        known = ([v for v in column if not math.isnan(v)] for column in zip(*found, strict=True))
+        return Discharge(*(statistics.median(v) if v else math.nan for v in known))
 
     def snapshot(self) -> dict[str, Any]:
         return {
