@@ -21,14 +21,13 @@ from edge_rul.health.event import Moment
 from edge_rul.health.knowledge import CellKnowledge
 from edge_rul.health.measurement import Explanation
 from edge_rul.health.measurements.ocv import OcvCurve
-from edge_rul.health.measurements.profile import Profile
 from edge_rul.health.past import Past
 from edge_rul.health.records import CycleRecord, PackOptions
-from edge_rul.health.use.usage import Usage
 from edge_rul.samples import Samples
 
 if TYPE_CHECKING:
     from edge_rul.health.extractor import FeatureExtractor
+    from edge_rul.health.use.usage import Usage
 
 STATE_VERSION = 4
 # What restoring raises on data that is not as it was written.
@@ -40,7 +39,11 @@ def cell_knowledge(model: LifeEstimator) -> CellKnowledge:
     facts = model.description
     rated_ah = None if model.reads_soh else facts.reference_ah
     curve = OcvCurve.from_json(facts.ocv) if facts.ocv else None
-    profile = Profile.from_json(facts.profile) if facts.profile else None
+    profile = None
+    if facts.profile:
+        from edge_rul.health.measurements.profile import Profile  # needs Numba
+
+        profile = Profile.from_json(facts.profile)
     return CellKnowledge(facts.partial_charge, rated_ah, curve, profile=profile)
 
 
@@ -93,7 +96,7 @@ class PackEstimator:
         return FeatureExtractor(self.pack, cell_knowledge(self.model), self._current)
 
     @property
-    def usage(self) -> Usage:
+    def usage(self) -> "Usage":
         return self._usage or self.extractor.usage
 
     def feed(self, samples: Samples) -> None:
@@ -172,10 +175,12 @@ class PackEstimator:
         pack: PackOptions,
         name: str,
         records: list[CycleRecord],
-        usage: Usage | None,
+        usage: "Usage | None",
         checkpoint: dict[str, Any] | None = None,
     ) -> "PackEstimator":
         """For a pack whose samples were followed already. It takes no more."""
+        from edge_rul.health.use.usage import Usage  # needs Numba, which a table does without
+
         estimator = cls(model, pack, name, journal=records)
         estimator._usage = usage or Usage()
         estimator._last_s = usage.last_s if usage else math.nan

@@ -1,15 +1,18 @@
 """What a model's training data knows of a type of cell, for measuring a pack of that type."""
 
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
-from edge_rul.cycles.ends import CellLimits
 from edge_rul.files.ocv_table import read_ocv
 from edge_rul.health.limits import group_of
 from edge_rul.health.measurements.ocv import OcvCurve, own_curve
 from edge_rul.health.measurements.partial_charge import PartialChargeModel
-from edge_rul.health.measurements.profile import Profile
 from edge_rul.health.records import PackOptions
 from edge_rul.history import chemistry_of
+
+if TYPE_CHECKING:  # both need Numba, which a table does without
+    from edge_rul.cycles.ends import CellLimits
+    from edge_rul.health.measurements.profile import Profile
 
 
 @dataclass(frozen=True)
@@ -26,16 +29,18 @@ class CellKnowledge:
     fits_voltage: bool = True
     records_curves: bool = True
     keeps_lifetime: bool = True
-    profile: Profile | None = None
+    profile: "Profile | None" = None
 
-    def profile_for(self, options: PackOptions) -> Profile | None:
+    def profile_for(self, options: PackOptions) -> "Profile | None":
         """A curve that was given overrules it, and so does another chemistry."""
         given = chemistry_of(options.chemistry)
         is_other = self.profile and given and group_of(given) != group_of(self.profile.chemistry)
         return None if options.ocv or is_other else self.profile
 
-    def cell_limits(self, options: PackOptions) -> CellLimits:
+    def cell_limits(self, options: PackOptions) -> "CellLimits":
         """Unless the user says otherwise, a cell is empty where its type's tests ended."""
+        from edge_rul.cycles.ends import CellLimits
+
         empty_v, c_rate = options.empty_v, options.rated_c_rate
         if empty_v is None and (profile := self.profile_for(options)):
             empty_v = profile.limits.empty_v

@@ -12,6 +12,7 @@ import pytest
 from edge_rul.models.loading import locate
 from export import open_runtime, read_bundle
 from export.onnx_runtime import integer_layers
+from tests.support import fleet_table
 
 OLD_BUNDLE = Path(__file__).parents[1] / "edge_rul/v1/frozen/bundle"
 ON_ARM = (
@@ -63,3 +64,12 @@ def test_the_starter_runs_on_integer_kernels_in_a_default_session():
     assert fused == quantised > 0 and outputs == pytest.approx(bundle.test_outputs, abs=0.03)
     metadata = session.get_modelmeta().custom_metadata_map
     assert len(json.loads(metadata["input_columns"])) == bundle.test_inputs.shape[1]
+
+
+def test_an_estimate_from_a_table_loads_neither_torch_nor_numba(tmp_path):
+    table = fleet_table(tmp_path / "cell.csv", range(1), life_cycles=60)
+    code = (
+        "import sys, edge_rul; edge_rul.predict('starter', sys.argv[1]); "
+        "print({'torch', 'numba'} & sys.modules.keys())"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code, table]) == b"set()\n"
