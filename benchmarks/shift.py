@@ -32,7 +32,7 @@ from edge_rul.training.train import train_cells
 
 Cells = list[History]
 HEADER = ["cells", "error", "covers", "width", "ok", "networks", "law", "starter"]
-_MOST_MOMENTS = 150
+_MOST_MOMENTS = 200
 _GENTLEST_FRACTION = 0.4
 
 
@@ -86,7 +86,8 @@ def condition_splits() -> Iterator[Split]:
 
 def _moments(cells: Cells, eol: float, *shares: Any) -> list[Moment]:
     found = Trial(eol, 1.0, 1.0).moments(cells, *shares)
-    return found[:: -(-len(found) // _MOST_MOMENTS)]
+    chosen = np.random.default_rng(0).permutation(len(found))[:_MOST_MOMENTS]
+    return [found[index] for index in sorted(chosen)]
 
 
 def _figures(forecasts: Sequence[Forecast]) -> list[float]:
@@ -127,13 +128,13 @@ def _table(title: str, header: Sequence[str], rows: dict[str, list[float]]) -> d
 
 def conditions() -> None:
     found = _table("conditions", HEADER, {s.label: judged(s)[1] for s in condition_splits()})
-    at_most("shallow cycles of isu_ilcc, error, %", found["error"][0], floor=22, goal=25)
+    at_most("shallow cycles of isu_ilcc, error, %", found["error"][0], floor=23, goal=25)
     at_most("gentler conditions, error, %", found["error"].mean(), floor=20)
-    at_least("gentler conditions, coverage, %", found["covers"].mean(), floor=80, goal=90)
-    at_most("gentler conditions, width, %", found["width"].mean(), floor=110)
+    at_least("gentler conditions, coverage, %", found["covers"].mean(), floor=85, goal=90)
+    at_most("gentler conditions, width, %", found["width"].mean(), floor=100)
     at_least("gentler conditions, status ok, %", found["ok"].mean(), floor=95, goal=100)
     behind = (found["error"] - found["starter"]).max()
-    at_most("gentler conditions, most points behind the starter", behind, floor=8, goal=3)
+    at_most("gentler conditions, most points behind the starter", behind, floor=13, goal=3)
 
 
 def _cooling_miss(model: Any, lives: Cells, eol: float) -> tuple[float, float]:
@@ -202,14 +203,14 @@ def curves() -> None:
         moments = _moments(tested, eol_ah, *[np.ones(1)] * is_short)
         lessons = Trial(eol_ah, 1.0, 1.0).moments(training, np.ones(1) if is_short else LESSONS)
         row, facts = _by(model, moments), model.description
-        model.description = replace(facts, curves=replace(facts.curves, trends={}))
+        model.description = replace(facts, curves=replace(facts.curves, trend=None))
         baselines = score(list(by_curve_baselines(lessons, moments, eol_ah)))
         rows[name] = [*row, _by(model, moments)[1], *(b["life_error_percent"] for b in baselines)]
     found = _table("longest lives", [*HEADER[:5], "without the trend", "ridge", "trees"], rows)
     at_most("Severson's longest lives, error, %", found["error"][0], floor=17, goal=14)
     at_least("Severson's longest lives, coverage, %", found["covers"][0], floor=75, goal=90)
-    at_most("longest lives with curves, error, %", found["error"].mean(), floor=22)
-    at_least("longest lives with curves, coverage, %", found["covers"].mean(), floor=60, goal=90)
+    at_most("longest lives with curves, error, %", found["error"].mean(), floor=19)
+    at_least("longest lives with curves, coverage, %", found["covers"].mean(), floor=68, goal=90)
 
 
 def storage() -> None:

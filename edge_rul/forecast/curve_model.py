@@ -110,7 +110,7 @@ class CurveModel:
 
     Attributes:
         weights, intervals: By view. In a view that has none, the capacity alone answers.
-        trends: By view, for whole curves from new.
+        trend: It reads the same view as the kernel.
     """
 
     training_range: CurveRange
@@ -118,7 +118,7 @@ class CurveModel:
     members: int
     weights: dict[str, Sequence[float]] = field(default_factory=dict)
     intervals: dict[str, Interval] = field(default_factory=dict)
-    trends: dict[str, CurveTrend] = field(default_factory=dict)
+    trend: CurveTrend | None = None
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "CurveModel":
@@ -128,7 +128,7 @@ class CurveModel:
             fields["members"],
             fields["weights"],
             {view: Interval(**interval) for view, interval in fields["intervals"].items()},
-            {view: CurveTrend(**trend) for view, trend in fields.get("trends", {}).items()},
+            CurveTrend(**fields["trend"]) if fields.get("trend") else None,
         )
 
     @property
@@ -192,19 +192,15 @@ class CurveModel:
         edges_v = np.asarray(usual.edges_v)
         crossed = np.flatnonzero(~np.isnan(steps.charge[:, -1]).all(0))
         note = f"{usual.direction}, {edges_v[crossed[0]]:.2f} to {edges_v[crossed[-1] + 1]:.2f} V"
-        features = trend_features(steps, summary) if self.trends else None
+        features = trend_features(steps, summary) if self.trend else None
         return CurveReading(self.encoder.encode(steps, summary), view, note, None, features)
 
-    def with_trends(self, answer: Answer, reading: CurveReading) -> tuple[Answer, Array]:
+    def with_trend(self, answer: Answer, reading: CurveReading) -> tuple[Answer, Array]:
         """With how far the trend has taken over each row."""
-        taken = np.zeros(len(reading.view))
-        for view, trend in self.trends.items():
-            rows = reading.view == CURVE_VIEWS.index(view)
-            if rows.any() and reading.trend_features is not None:
-                features = np.where(rows[:, None], reading.trend_features, np.nan)
-                answer, own = trend.joined(answer, features)
-                taken += own
-        return answer, taken
+        if self.trend is None or reading.trend_features is None:
+            return answer, np.zeros(len(reading.view))
+        is_read = reading.view[:, None] == KERNEL_VIEW
+        return self.trend.joined(answer, np.where(is_read, reading.trend_features, np.nan))
 
     def answer(self, capacity: Answer, outputs: Array, prior_left: Array, view: Array) -> Answer:
         """Takes the graph's curve columns. A row without a view keeps the capacity's answer."""

@@ -6,8 +6,8 @@ cells of one pace, so this straight line has it built in. It reads how much has 
     log(life left / age + CUSHION) = b + βᵀx
 
 x holds `FEATURES`. Two of them are the standard deviation over voltage of ΔQ(V), as in Severson et
-al. 2019. The line is rougher than the networks among familiar cells. It takes over where it gives
-a clearly longer life than they do, since that is how they fail.
+al. 2019. The line is rougher than the networks among familiar cells. They fail by drawing a long
+life towards the typical one, so it takes over where its life is long and clearly the longer.
 """
 
 from collections.abc import Sequence
@@ -28,8 +28,8 @@ from edge_rul.forecast.curve_encoding import (
 FEATURES = ("log_headroom", "log_delta_q", "log_later_delta_q", "fade", "recent_fade")
 _LEAST_CURVES = 20  # before that, ΔQ(V) is mostly noise
 _FADE_UNIT = 0.01  # of the reference capacity
-# The line's lead over the networks, in its own mean errors, from and to which it takes over.
-_TAKE_OVER = (0.75, 2.25)
+# It takes over between these leads, in its own mean errors, and these lives, in typical ones.
+_CLEAR_LEADS, _LONG_LIVES = (0.5, 2.0), (1.1, 1.5)
 _MOST_WEIGHT = 0.9
 # Networks miss a longer life by about 0.3. So between these errors the line loses its say.
 _USEFUL_ERRORS = (0.2, 0.35)
@@ -58,29 +58,26 @@ def log_left_over_age(left: Array, age: Array) -> Array:
 
 @dataclass(frozen=True)
 class CurveTrend:
-    """The line of one view.
-
-    Attributes:
-        error: Its mean absolute error on cells that it was not fitted to.
-        weight: Beside the networks, where it agrees with them.
-    """
+    """`error` is the line's mean one, on cells that it was not fitted to."""
 
     slopes: Sequence[float]
     intercept: float
     error: float
-    weight: float
 
     def joined(self, answer: Answer, features: Array) -> tuple[Answer, Array]:
         """The answer with the line's, and how far the line has taken over, from 0 to 1."""
         theirs = log_left_over_age(answer.left, answer.age)
-        lead = np.nan_to_num(features @ self.slopes + self.intercept - theirs)
-        lead = np.clip(lead, -_TAKE_OVER[1] * self.error, _MOST_LEAD)
-        taken = np.interp(lead / self.error, _TAKE_OVER, (0, 1))
+        ours = features @ self.slopes + self.intercept
+        lead = np.clip(np.nan_to_num(ours - theirs), 0, _MOST_LEAD)
+
+        def left(weight: Array | float) -> Array:
+            return np.maximum(np.exp(theirs + weight * lead) - CUSHION, 0) * answer.age
+
+        taken = np.interp(lead / self.error, _CLEAR_LEADS, (0, 1))
+        taken *= np.interp(answer.age + left(1), _LONG_LIVES, (0, 1))
         taken *= np.interp(self.error, _USEFUL_ERRORS, (1, 0))
-        weight = self.weight + taken * max(_MOST_WEIGHT - self.weight, 0)
-        left = np.maximum(np.exp(theirs + weight * lead) - CUSHION, 0) * answer.age
-        own_variance = np.maximum(self.error, answer.std) ** 2
-        variance = (1 - taken) * answer.std**2 + taken * own_variance
+        weight = _MOST_WEIGHT * taken
+        variance = (1 - taken) * answer.std**2 + taken * np.maximum(self.error, answer.std) ** 2
         # As in any mixture, the parts' disagreement adds to the error.
-        variance += taken * weight * (1 - weight) * lead**2
-        return Answer(left, np.sqrt(variance), answer.age), taken
+        variance += weight * (1 - weight) * lead**2
+        return Answer(left(weight), np.sqrt(variance), answer.age), taken

@@ -22,6 +22,8 @@ _UNIT_DISTANCES = {"temperature_c": 10.0, "dod": 0.2, "mean_soc": 0.25}
 _UNIT_RATE_RATIO, _LEAST_RATE, _UNIT_LIFE_RATIO = 2.0, 0.05, 1.5
 _IN_ANY_USE = 0.4
 _WIDENING_PER_DISTANCE, _FURTHEST = 0.1, 2.0  # of the law's interval, outside what was tested
+_WIDENING_PER_DOUBLED_LOSS = 0.15  # past the fade that was seen
+OTHER_BATCH_DISTANCE = 1.5
 _NOTABLE_DISTANCE = 0.3  # from here on, an estimate names a use as untested
 _WORDS = {
     CYCLES_PER_DAY: ("{:.3g}", "{} cycles a day"),
@@ -62,10 +64,18 @@ def use_distance(law: AgeingLaw, tested: Mapping[str, Sequence[float]], use: Use
     return float(np.linalg.norm(list(_ranges(law, tested, use).values())))
 
 
-def law_widening(law: AgeingLaw, use: Use) -> float:
-    """The factor on the law's interval, in log: from left-out conditions, and for this use."""
-    distance = use_distance(law, law.tested, use) if law.cells else 0.0
-    return law.widening * (1 + _WIDENING_PER_DISTANCE * min(distance, _FURTHEST))
+def is_untested(law: AgeingLaw, use: Use) -> bool:
+    return bool(law.cells) and use_distance(law, law.tested, use) >= _NOTABLE_DISTANCE
+
+
+def law_widening(law: AgeingLaw, use: Use, soh: float) -> float:
+    """The factor on the law's interval: from left-out conditions, for this use, down to `soh`."""
+    if not law.cells:
+        return law.widening
+    distance = min(use_distance(law, law.tested, use), _FURTHEST)
+    loss_ratio = np.clip((law.start - soh) / max(law.seen_loss, 1e-3), 1, 2**_FURTHEST)
+    beyond = _WIDENING_PER_DISTANCE * distance + _WIDENING_PER_DOUBLED_LOSS * np.log2(loss_ratio)
+    return float(law.widening * (1 + beyond))
 
 
 def life_distance(lives: Mapping[str, float], seen: Mapping[str, Sequence[float]]) -> float:

@@ -26,11 +26,11 @@ from edge_rul.forecast.description import ENSEMBLES, Description, Facts
 from edge_rul.forecast.encoding import VIEWS, Encoded, Window
 from edge_rul.forecast.estimate import Estimate
 from edge_rul.forecast.exposure import Exposure
-from edge_rul.forecast.familiarity import law_widening
+from edge_rul.forecast.familiarity import is_untested, law_widening
 from edge_rul.forecast.law import POPULATION, AgeingLaw
 from edge_rul.forecast.outlook import NetworkAnswer, Outlook
 from edge_rul.forecast.pack_law import PackLaw
-from edge_rul.forecast.training_range import first_capacity_ah
+from edge_rul.forecast.training_range import TOO_FAST, first_capacity_ah
 from edge_rul.forecast.verdict import Doubts, Forecast, decide, with_earlier_end
 from edge_rul.history import SIMULATED_PREFIX, VMD_CHANNELS, History, Start
 from edge_rul.plan import Plan, checked_plan
@@ -162,7 +162,7 @@ class LifeEstimator(Estimator):
         use, tail = exposure.use.planned(self.plan), (1 - law.coverage) / 2
         draws = PackLaw.of(law, soh, exposure).soh_after(days, use)
         ends = np.quantile(draws, [tail, 0.5, 1 - tail], axis=0)
-        return np.maximum(ends[1] + law_widening(law, use) * (ends - ends[1]), 0)
+        return np.maximum(ends[1] + law_widening(law, use, ends[1].min()) * (ends - ends[1]), 0)
 
     @property
     def law(self) -> AgeingLaw | None:
@@ -348,6 +348,8 @@ class Forecaster(LifeEstimator):
             known.is_rated or not self.reads_soh,
         )
         result = outlook.applied_to(result, known.network, cell_shares)
+        if doubts.unfamiliar == TOO_FAST and is_untested(clock.law, outlook.exposure.use):
+            doubts = doubts._replace(unfamiliar=None)  # the clock erred, and its readings show that
         is_by_law_alone = known.level_std is None and result.law_weight == 1
         is_in_doubt = doubts.has_ended and is_by_law_alone and not doubts.unfamiliar
         if is_in_doubt and not soh.is_dense and np.median(outlook.pack.soh) > outlook.eol:
@@ -440,7 +442,7 @@ class Forecaster(LifeEstimator):
         answer = curves.answer(
             from_capacity(capacity_outputs), curve_outputs, encoded.base, reading.view
         )
-        answer, by_trend = curves.with_trends(answer, reading)
+        answer, by_trend = curves.with_trend(answer, reading)
         # A pack ends with its first cell, which need not be the one with the least capacity now.
         first = int(answer.left.argmin())
         for values in answer:

@@ -5,6 +5,7 @@ weight, the life is (1 − w) · z_networks + w · z_law. The distances to the i
 averaged alike, and then grow with how much the two disagree.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from edge_rul.forecast.description import Description
 from edge_rul.forecast.estimate import Estimate
 from edge_rul.forecast.exposure import Exposure, Use
 from edge_rul.forecast.familiarity import (
+    OTHER_BATCH_DISTANCE,
     familiarity,
     law_widening,
     life_distance,
@@ -163,8 +165,16 @@ class Outlook:
             lives["cycles"] = history.age_cycles[-1] + days_left * use.values[CYCLES_PER_DAY]
         by_wear = life_distance({"wear": lives.pop("wear")}, seen.lives)
         by_age, unreached = life_distance(lives, seen.lives), 1 - network.by_trend
-        by_use = np.hypot(use_distance(self.clock.law, seen.use, use), unreached * by_age)
-        return familiarity(float(by_use), unreached * by_wear)
+        by_batch = OTHER_BATCH_DISTANCE if self._other_batch else 0.0
+        by_use = use_distance(self.clock.law, seen.use, use)
+        by_all = math.hypot(by_use, unreached * by_age, unreached * by_batch)
+        return familiarity(by_all, unreached * by_wear)
+
+    @property
+    def _other_batch(self) -> list[str]:
+        """In words, its group, if the training cells were of a few others."""
+        group, seen = self.history.group, self.model.training_range.batches
+        return [f"the group {group}"] if group and seen and group not in seen else []
 
     def law_weight(self, network: NetworkAnswer | None) -> float:
         if network is None or not (trust := self.model.network_weight):
@@ -198,7 +208,7 @@ class Outlook:
 
     def _by_law(self, cushion: float, cell_shares: Array | None) -> Life:
         life = law_life(self.pack, self.eol, self.use, cell_shares)
-        widening = law_widening(self.clock.law, self.use)
+        widening = law_widening(self.clock.law, self.use, self.eol)
         return life.with_logs(life.logs(cushion) * [1, widening, widening], cushion)
 
     def _earliest_days(self) -> float:
@@ -276,7 +286,7 @@ class Outlook:
             law_weight=round(weight, 2),
             use={key: round(use.values[key], 3) for key in PLAN_LIMITS},
             use_source={**sources, **dict.fromkeys(self.plan, "planned")},
-            untested=untested(self.clock.law, use, life_days, self.eol),
+            untested=untested(self.clock.law, use, life_days, self.eol) + self._other_batch,
             gains=self._gains(),
         )
 

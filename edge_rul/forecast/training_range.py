@@ -17,6 +17,7 @@ _DROP_MEMORY_ROWS = 50
 _SMALLEST_DROP = 0.03
 _LEAST_USED_LEVEL = 0.4  # of a new cell's capacity; under it, the units or the type are wrong
 _OLDEST_FACTOR, _FASTEST_FACTOR = 1.5, 2.0  # how far past the training cells is out of distribution
+TOO_FAST = "it has faded over twice as fast as any training cell"
 
 
 def first_capacity_ah(history: History) -> float:
@@ -54,6 +55,7 @@ class TrainingRange:
         oldest: Only in a model without an ageing law, which cannot forecast a far older cell.
         use, lives: The range of each kind of use, and of life on each clock, among the cells that
             got to their end. Both are empty for the starter's networks.
+        batches: Their groups, if those are so few that calibration did not leave them out whole.
     """
 
     start_ah: Sequence[float]
@@ -67,6 +69,7 @@ class TrainingRange:
     spacing: float = 0.0
     use: Mapping[str, Sequence[float]] = field(default_factory=dict)
     lives: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    batches: Sequence[str] = ()
 
     @classmethod
     def fit(
@@ -141,7 +144,7 @@ class TrainingRange:
             return "it is far older than the oldest training cell"
         noise = 3 * error_ah / first_capacity_ah(history) / max(wear[-1] - wear[0], 1e-6)
         if _fade_per_wear(history, wear)[-1] - noise > _FASTEST_FACTOR * self.fastest_fade:
-            return "it has faded over twice as fast as any training cell"
+            return TOO_FAST
         return None
 
     def unfamiliar_channel(self, history: History) -> str | None:

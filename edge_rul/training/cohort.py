@@ -20,7 +20,7 @@ MIN_CELLS = 3
 # With fewer cells, those that are held out cannot tell whether the curves help.
 MIN_CURVE_CELLS = 8
 _MIN_CURVES = 3  # of one cell
-_MIN_GROUPS = 9
+MIN_GROUPS = 9
 _MOST_SIZE_RATIO = 1.8  # of two cells' first capacities; a used cell is not smaller than that
 _LEAST_EOL = 0.4  # of the first capacity; under it, the unit is wrong
 _MIN_CYCLES = 2 * MEDIAN_CYCLES
@@ -144,7 +144,7 @@ def kin(histories: Sequence[History], eol_ah: float) -> list[str]:
     """
     groups = [history.group or f" {history.cell}" for history in histories]
     finished = {group for group, h in zip(groups, histories, strict=True) if h.life(eol_ah)}
-    return groups if len(finished) >= _MIN_GROUPS else [history.cell for history in histories]
+    return groups if len(finished) >= MIN_GROUPS else [history.cell for history in histories]
 
 
 def with_folds(histories: list[History], eol_ah: float, members: int) -> list[TrainingCell]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from edge_rul.arrays import Array
 from edge_rul.forecast.curve_encoding import CurveEncoder, CurveSteps, summaries
-from edge_rul.forecast.curve_model import CURVE_VIEWS, KERNEL_VIEW, NO_VIEW, WHOLE, views_of
+from edge_rul.forecast.curve_model import NO_VIEW, views_of
 from edge_rul.forecast.curve_range import CurveRange
 from edge_rul.forecast.encoding import Encoder, Window
 from edge_rul.history import MEDIAN_CYCLES, History
@@ -41,11 +41,7 @@ _OBSERVERS = (
     _Observer(has_device_curves=True, has_window=True),
     _Observer(has_device_curves=True, has_device_capacities=True),
 )
-# Who gives each view that has a trend.
-TREND_OBSERVERS = {
-    KERNEL_VIEW: _Observer(),
-    CURVE_VIEWS.index(f"{WHOLE}, noisy"): _Observer(True, has_device_capacities=True),
-}
+LABORATORY_ALONE = (_Observer(),)
 # Of devices, the fraction that count a capacity in every cycle, with this range of noise and drift.
 _COUNTING_FRACTION, _COUNT_NOISE, _COUNT_DRIFT = 0.6, (5e-4, 0.005), (0.003, 0.02)
 # The fractions of examples that see the cell from new, and for a bench session of a few cycles.

@@ -5,17 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from edge_rul.forecast.curve_model import CURVE_VIEWS, CurveModel, network_base
+from edge_rul.forecast.curve_model import CurveModel, network_base
 from edge_rul.forecast.curve_range import CurveRange
-from edge_rul.forecast.curve_trend import trend_features
 from edge_rul.forecast.description import Description
 from edge_rul.models.descent import seeded
 from edge_rul.models.store import Model, build_network
-from edge_rul.training.curve_calibration import calibrated_curves, held_out_parts
-from edge_rul.training.curve_examples import TREND_OBSERVERS, draw_curve_examples
+from edge_rul.training.curve_calibration import calibrated_curves
+from edge_rul.training.curve_examples import draw_curve_examples
 from edge_rul.training.curve_kernel import fit_kernel
 from edge_rul.training.curve_scales import fit_curve_encoder
-from edge_rul.training.curve_trend_fit import fit_trend
+from edge_rul.training.curve_trend_fit import with_trend
 from edge_rul.training.examples import TrainingCell
 from edge_rul.training.fit import Recipe
 from edge_rul.training.optimise import optimise
@@ -24,31 +23,6 @@ _LEARNING_RATE = 6e-3
 _BATCH = 48
 _EXAMPLES_PER_STEP, _EXAMPLE_RANGE = 12, (3000, 20_000)
 _CALIBRATION_FRACTION = 0.4
-
-
-def _with_trends(
-    description: Description,
-    model: Model,
-    cells: Sequence[TrainingCell],
-    count: int,
-    rng: np.random.Generator,
-) -> Description:
-    curves, trends = description.curves, {}
-    assert curves is not None
-    for view, observer in TREND_OBSERVERS.items():
-        if (weights := curves.weights.get(CURVE_VIEWS[view])) is None:
-            continue
-        drawn = draw_curve_examples(
-            cells, description.inputs, curves.training_range, count, False, rng, [observer]
-        )
-        if not (rows := drawn.examples.view == view).any():
-            continue
-        examples = drawn.for_calibration(curves.encoder)[rows]
-        parts = held_out_parts(description, model.run(examples.inputs), examples)
-        features = trend_features(drawn.steps, drawn.summary)[rows]
-        if trend := fit_trend(features, examples, parts.blended(np.array(weights), examples.view)):
-            trends[CURVE_VIEWS[view]] = trend
-    return replace(description, curves=replace(curves, trends=trends))
 
 
 def with_curves(
@@ -87,5 +61,6 @@ def with_curves(
         held_out = drawn.for_calibration(encoder)
         model = replace(model, network=network.eval(), held_out_curves=vars(held_out))
         description = calibrated_curves(description, model.run, held_out, recipe.coverage)
-        description = _with_trends(description, model, finished, count // 2, rng)
-    return replace(model, description=description.to_json())
+    assert description.curves is not None
+    curves = with_trend(description.curves, description.inputs, finished, count // 2, rng)
+    return replace(model, description=replace(description, curves=curves).to_json())

@@ -37,7 +37,7 @@ _CURVES_BEFORE = (
     "Without curves, give zeros and ignore the curve outputs."
 )
 _CURVES_AFTER = (
-    "Blend in the curve outputs by curves.weights, and then curves.trends "
+    "Blend in the curve outputs by curves.weights, and then curves.trend "
     "(edge_rul.forecast.curve_model)."
 )
 _LAW = (

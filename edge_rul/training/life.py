@@ -29,6 +29,7 @@ from edge_rul.progress import Progress
 from edge_rul.training.augment import augmented
 from edge_rul.training.cohort import (
     MIN_CELLS,
+    MIN_GROUPS,
     choose_channels,
     choose_curves,
     usable_histories,
@@ -117,7 +118,9 @@ def _reach(description: Description, cells: Sequence[TrainingCell]) -> TrainingR
         {name: [min(values), max(values)] for name, values in own.items()}
         for own in (use_values([cell.until_eol() for cell in ended], law.duty or 1), lives)
     )
-    return replace(description.training_range, use=use, lives=lives_seen)
+    groups = {cell.history.group for cell in ended if cell.history.group}
+    batches = sorted(groups) if len(groups) < min(MIN_GROUPS, len(ended)) else []
+    return replace(description.training_range, use=use, lives=lives_seen, batches=batches)
 
 
 def _with_own_networks(

@@ -1,5 +1,6 @@
 """From the laboratory to service: the ageing law, plans, and cells unlike the training cells."""
 
+import copy
 import json
 from dataclasses import replace
 from itertools import product
@@ -96,11 +97,21 @@ def test_a_plan_changes_only_the_future_and_says_what_was_never_tested(young_mod
 def test_a_pack_that_does_not_exist_yet_has_a_life_and_a_fade(young_model):
     plan = {"cycles_per_day": 2, "temperature_c": 35}
     (found,) = edge_rul.predict(young_model, pack=PackOptions(plan=plan))
-    assert found.rul_low_days < life_days(2, 35) < found.rul_high_days < 5 * found.rul_low_days
+    assert found.rul_low_days < life_days(2, 35) < found.rul_high_days < 8 * found.rul_low_days
     assert found.rul_cycles == pytest.approx(2 * found.rul_days, abs=0.1)
     days = np.array([100.0, 400.0])
     low, _, high = young_model.with_plan(plan).fade(aged([0], 2, 35), None, days)
     assert np.all((low < soh_of(days, 2, 35)) & (soh_of(days, 2, 35) < high) & (high < low + 0.15))
+
+
+@pytest.mark.train
+def test_fast_fade_is_unfamiliar_only_in_a_use_that_was_tested(young_model):
+    for celsius, status in ((30, "out_of_distribution"), (10, "ok")):
+        pack = replace(aged([0, 10, 20], 1, celsius), capacity_ah=np.array([1, 0.92, 0.84]))
+        model = copy.copy(young_model)
+        usual = replace(model.description.training_range, fastest_fade=0.3)
+        model.description = replace(model.description, training_range=usual)
+        assert model.estimate(pack).status == status
 
 
 @pytest.mark.train
@@ -172,6 +183,8 @@ def test_train_and_evaluate_give_the_gentlest_condition_and_each_batch(cli, tmp_
     assert row["gentlest_condition"] == "at 35"
     errors = [row[f"left_out_law_error_percent_{n}"] for n in ("gentlest", "batch_at 35")]
     assert 0 < errors[0] == errors[1] != row["left_out_law_error_percent_batch_at 45"]
+    (tmp_path / "b.csv").write_text("cell,group,age_days,soh\nx,later,0,1\nx,later,100,0.9")
+    assert "the group later" in cli("predict", "m", "b.csv", "--json").rows[0]["untested"]
     parts = cli("evaluate", "m", "a.csv", "--json").rows[0]["conditions"]
     assert list(parts) == ["gentlest: at 35", "batch at 35", "batch at 45"]
     assert parts["gentlest: at 35"]["cells"] == 2
@@ -205,13 +218,15 @@ def test_a_model_of_an_earlier_release_refuses_a_plan(request):
     assert old.law is None and load("starter").law == POPULATION
 
 
-@given(st.floats(0.01, 1), st.floats(0.1, 2), st.floats(0.2, 1.2))
-def test_the_curves_trend_takes_over_only_with_a_longer_life(age, left, lead):
-    trend, answer = CurveTrend([1.0], 0.0, 0.08, 0.0), Answer(*np.array([[left], [0.05], [age]]))
-    theirs = np.log(left / age + 0.1)
-    longer, shorter, unread = (
-        trend.joined(answer, np.array([[theirs + own]]))[0] for own in (lead, -lead, np.nan)
-    )
-    assert np.log(longer.left / age + 0.1) == pytest.approx(theirs + 0.9 * lead)
-    assert longer.std > answer.std
-    assert np.concatenate([shorter.left, unread.left]) == pytest.approx(left)
+@given(st.floats(0.01, 0.2), st.floats(1.4, 3), st.floats(0.2, 1.2))
+def test_the_curves_trend_takes_over_only_with_a_long_and_longer_life(age, left, lead):
+    def joined(left, lead):
+        answer = Answer(*np.array([[left], [0.05], [age]]))
+        features = np.array([[np.log(left / age + 0.1) + lead]])
+        return CurveTrend([1.0], 0.0, 0.08).joined(answer, features)[0]
+
+    longer = joined(left, lead)
+    assert np.log((longer.left + 0.1 * age) / (left + 0.1 * age)) == pytest.approx(0.9 * lead)
+    assert longer.std > 0.05
+    for own_left, own_lead in ((left, -lead), (left, np.nan), (0.2, lead)):
+        assert joined(own_left, own_lead).left == pytest.approx(own_left)

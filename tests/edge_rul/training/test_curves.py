@@ -28,7 +28,9 @@ from edge_rul.evaluation.trial import Trial
 from edge_rul.forecast import curve_encoding as encoding
 from edge_rul.models.curve_encoders import DaeLstm
 from edge_rul.models.descent import descend, seeded
+from edge_rul.models.loading import from_model
 from edge_rul.monitor.state import read_pack
+from edge_rul.training.train import train_cells
 
 SOC = np.linspace(0, 1, 401)
 TABLE_MV = np.arange(3400, 4001, 10)
@@ -106,6 +108,16 @@ def test_curves_tell_lives_that_capacity_does_not(model, young):
 
     assert errors(young).max() < 0.08 < errors([replace(h, curves={}) for h in young]).mean()
     assert model.estimate(young[0]).curves == "charge, 3.40 to 4.00 V"
+
+
+def test_real_cells_get_lives_beyond_every_training_cells(data):
+    cells = read_cells(data / "curves/severson_train.parquet")
+    short = [cell for cell in cells if cell.history.stated_life_cycles < 750]
+    long = [cell.history for cell in cells if cell.history.stated_life_cycles > 850]
+    model = from_model(train_cells(short, TrainSettings(0.88, steps=20)))
+    ratios = [(100 + model.estimate(h.until(100)).rul_cycles) / h.stated_life_cycles for h in long]
+    # The longest training life would be 30% short of these.
+    assert np.abs(np.array(ratios) - 1).mean() < 0.2
 
 
 def test_the_numpy_runtime_reads_curves_too(folder, model, young):
