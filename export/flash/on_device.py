@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import fcntl
 import grp
+import hashlib
 import json
 import os
 import platform
@@ -159,7 +160,33 @@ def find_pip(folder: Path, python: str, is_shipped: bool) -> list[str]:
     return [python, "-m", "pip"]
 
 
-def build(folder: Path, request: dict[str, Any]) -> None:
+def installed_sources(release: Path) -> set[str]:
+    """The path, hash and size of each Python file that pip installed."""
+    records = release.glob("venv/lib/*/site-packages/*.dist-info/RECORD")
+    return {line for own in records for line in own.read_text().splitlines() if ".py," in line}
+
+
+def reuse_compiled_code(cache: Path, old: Path, new: Path) -> None:
+    """So that a new model or setting costs no compiling. The self-test compiles what is missing.
+
+    Numba names a cache after its sources' folder, and older versions check their times too.
+    """
+
+    def cache_of(sources: Path) -> Path:
+        return cache / f"{sources.name}_{hashlib.sha1(os.fsencode(sources)).hexdigest()}"
+
+    if (sources := installed_sources(new)) != installed_sources(old):
+        return
+    folders = {Path(line.split(",")[0]).parent for line in sources}
+    for packages in new.glob("venv/lib/*/site-packages"):
+        for folder in (packages / own for own in folders):
+            if cache_of(before := old / folder.relative_to(new)).is_dir():
+                for path in folder.glob("*.py"):
+                    shutil.copystat(before / path.name, path)
+                shutil.copytree(cache_of(before), cache_of(folder), dirs_exist_ok=True)
+
+
+def build(prefix: Path, folder: Path, request: dict[str, Any]) -> None:
     say("Installing packages.")
     python = create_environment(folder)
     pip = find_pip(folder, python, request["offline"])
@@ -180,6 +207,9 @@ def build(folder: Path, request: dict[str, Any]) -> None:
         folder,
     )
     shutil.rmtree(folder / "wheels")
+    if current := linked(prefix, "current"):
+        with suppress(OSError, ValueError):
+            reuse_compiled_code(prefix / "cache", prefix / "releases" / current, folder)
     say("Running the self-test, which also fills the caches.")
     run("The self-test", [python, *request["self_test"]], folder)
     os.sync()
@@ -332,7 +362,7 @@ def install(prefix: Path, request: dict[str, Any]) -> dict[str, Any]:
         folder.mkdir()
         try:
             unpack(request["size"], folder)
-            build(folder, request)
+            build(prefix, folder, request)
         except (StepError, OSError):
             shutil.rmtree(folder)
             raise

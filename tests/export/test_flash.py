@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import sysconfig
+from collections import Counter
 
 import pytest
 
@@ -57,6 +58,11 @@ def test_install_upgrade_failures_and_rollback(cli, device, trained):
 
         (second,) = flash(trained / "bundle").rows
         assert device.running()[1] == second["current"] != first["current"] == second["previous"]
+        # The same code with another model is not compiled again: each file is a copy.
+        compiled = Counter(
+            (p.name, p.stat().st_mtime) for p in device.prefix.rglob("cache/*/*.nbc")
+        )
+        assert min(compiled.values()) > 1
         assert cli("flash", "--rollback", *device.arguments()).code == 0
         assert device.running()[1] == first["current"]
     assert len(list((device.prefix / "releases").iterdir())) == 2
