@@ -143,7 +143,10 @@ def test_collect_is_consistent_resumes_and_fetches_only_changes(cli, devices, tm
         add()
     cut = collect(cutting_proxy(devices[0].port, 500_000, 1, is_download=True))
     assert cut["result"] == "unreachable" and not os.path.exists("f/d0/7/state.sqlite")
-    assert 200_000 < collect()["received_bytes"] < 450_000 and rows() == [200, 200]
+    kept = os.path.getsize("f/d0/7/state.sqlite.part")  # ssh drops what it had not yet passed on
+    both = kept + collect()["received_bytes"]
+    assert kept > 50_000 and both == pytest.approx(os.path.getsize("f/d0/7/state.sqlite"), 0.03)
+    assert rows() == [200, 200]
     assert collect()["result"] == "unchanged"
     add()
     assert collect()["received_bytes"] < 20_000 and rows() == [201, 201]
