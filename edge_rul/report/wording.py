@@ -24,6 +24,11 @@ _GAUGES = {
     "learns": "The BMS's own charge gauge agrees with the voltage, so it is used too.",
     "unverified": "The BMS's own charge gauge could not be checked against the voltage.",
 }
+_PROFILES = {
+    True: "Its voltage fits the profile that the model learned from cells of its type.",
+    False: "Its voltage does not fit the model's profile, so its chemistry's curves are used.",
+    None: "",
+}
 _AGES = {
     "given": "Its age is as you gave it.",
     "board": "Its age is the BMS's own count of cycles.",
@@ -422,7 +427,8 @@ def basis(report: PackReport) -> list[str]:
     age = _AGES.get(estimate.age_source or "")
     if report.is_renewed:
         age = "Its age is counted from when its cells were replaced."
-    lines += filter(None, [limits(report), _GAUGES.get(estimate.gauge or ""), age])
+    profile = _PROFILES[report.findings.fits_profile]
+    lines += filter(None, [limits(report), profile, _GAUGES.get(estimate.gauge or ""), age])
     if not report.is_dated and estimate.rul_high_days:
         lines.append("Its readings have no dates, so the last one is taken as today's.")
     if estimate.verdict == Status.END_OF_LIFE or not _has_forecast(report):

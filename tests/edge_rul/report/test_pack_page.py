@@ -222,6 +222,14 @@ def test_a_forecast_says_which_use_it_is_for_and_what_would_gain(cases):
         assert "40% in place of 60%, its time left would be about 20% longer" in text
 
 
+def test_a_report_says_whether_the_pack_fits_its_profile(cases):
+    (report,) = cases["new"]
+    for fits, words in ((True, "fits the profile"), (False, "does not fit the model's profile")):
+        own = replace(report, findings=replace(report.findings, fits_profile=fits))
+        assert words in " ".join(said(own).basis)
+    assert "profile" not in " ".join(said(report).basis)
+
+
 def test_ten_years_make_a_small_page():
     assert len(whole_page([checked_up("a", 0.83, years=10, count=7000)])) < 100_000
 
