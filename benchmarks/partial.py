@@ -32,6 +32,7 @@ _DEAD_MARGIN = 0.04
 ALIKE, UNLIKE, GENERIC = "with a profile", "with a profile of other conditions", "with no profile"
 # The percent that get a number, their mean miss, and the percent within 2.5 errors.
 _FLOORS = {ALIKE: (90, 3, 90), UNLIKE: (50, 12, 90), GENERIC: (50, 12, 90)}
+_GOALS = {ALIKE: 1.5}
 _LIFE_FLOORS = (70, 8, 90)
 
 Truths = list[tuple[float, float]]  # times and capacities
@@ -228,7 +229,7 @@ def _hold(label: str, results: Sequence[Result], floors: tuple[float, float, flo
     score = Score.of(results)
     answered, inside = score.answered / score.logs, 1 - score.outside / (score.answered or np.nan)
     at_least(f"{label}, answered, %", 100 * answered, floor=floors[0])
-    at_most(f"{label}, mean miss, %", score.miss, floor=floors[1])
+    at_most(f"{label}, mean miss, %", score.miss, floor=floors[1], goal=_GOALS.get(label))
     at_least(f"{label}, within 2.5 errors, %", 100 * inside, floor=floors[2], goal=90)
     at_most(f"{label}, wrongly called dead", score.dead, floor=0)
 
@@ -247,7 +248,6 @@ def short_logs() -> None:
         rows = [[name, *Score.of(own)] for (kind, name), own in groups.items() if kind == label]
         table([label, *header], [*rows, ["all", *Score.of(results)]])
         _hold(label, results, _FLOORS[label])
-    at_most("with a profile, distance to the aim", Score.of(totals[ALIKE]).miss, floor=3, goal=1.5)
 
 
 def over_a_life(

@@ -80,6 +80,7 @@ class FitConstants(NamedTuple):
     one_way_fraction: Annotated[float, Assumed("of the charge that moved")] = 0.8
     rest_c_rate: Annotated[float, Assumed("a point with less is a rest")] = 0.02
     steady_change: Annotated[float, Assumed("of the current, between points")] = 0.1
+    steady_std_per_c_rate: Annotated[float, Fitted("the top half of two 30Q cells")] = 0.075
     steady_std_per_v: Annotated[float, Fitted("the top half of two 30Q cells")] = 0.35
     cold_std_per_c: Annotated[float, Fitted("Panasonic's drives")] = 0.0035
     cold_under_c: Annotated[float, Assumed("a room is warmer")] = 22.0
@@ -203,6 +204,7 @@ class ProfileConstants(NamedTuple):
     ] = (0.55, 0.2, 0.2, 0.05)
     load_stds: Annotated[tuple[float, float, float, float], _SISTERS] = (0.2, 0.5, 0.5, 0.5)
     contact_std_v: Annotated[float, Fitted("per C-rate; two 30Q cells differ by 0.19")] = 0.15
+    std_per_contact_v: Annotated[float, Fitted("the same two cells")] = 0.2
     lag_soc: Annotated[float, _SISTERS] = 0.001
     end_rise: Annotated[float, _SISTERS] = 0.03
     hysteresis_v: Annotated[float, Assumed("the profile holds most of it")] = 0.002

@@ -81,6 +81,10 @@ class StageProblem(solver.Problem):
         by_soc -= by_volts[:, 0] * added_v[:, -1]
         return distances, by_soc, overpotential_v + added_v[:, 0], lag + ahead
 
+    def contact_v(self, solution: solver.Solution) -> float:
+        """The resistance over the stage's, in V per C-rate."""
+        return PROFILE.contact_std_v * float(solution.unknowns[self.first_normal - 1])
+
     def anchor(self, rows: list[int], unknowns: Array) -> Array:
         """Holds the SOC at full in these rows, of one segment each. Returns `unknowns` to match."""
         unknowns = unknowns.copy()
@@ -247,6 +251,8 @@ def fit_profile(
     std = math.hypot(
         max(math.sqrt(variance * misfit), load_std),
         _sister_std(profile, soh, unseen),
+        # Another resistance moves where a charge and a discharge end.
+        PROFILE.std_per_contact_v * problem.contact_v(solution),
         PROFILE.other_limits_std * math.log(width * math.exp(-log_s) / soh),
     )
     return Fit(
