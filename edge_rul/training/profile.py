@@ -11,6 +11,7 @@ sum is still right at that current.
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -24,13 +25,13 @@ from edge_rul.health.knowledge import CellKnowledge
 from edge_rul.health.measurements import window as w
 from edge_rul.health.measurements.chemistry import chemistry_at
 from edge_rul.health.measurements.constants import LEARNING, PROFILE
-from edge_rul.health.measurements.profile import NODE_SOC, Profile, profile_load
+from edge_rul.health.measurements.profile import NODE_SOC, Profile, lfp_lags, profile_load
 from edge_rul.health.measurements.solver import circuit_inputs
 from edge_rul.health.pack_options import PackOptions
 from edge_rul.history import History, chemistry_of
 from edge_rul.samples import Samples
 
-_MOST_PER_CELL, _MOST_CURVES, _LEAST_CURVES = 60, 600, 3
+_MOST_PER_CELL, _MOST_CURVES, _LEAST_CURVES, _MOST_LOADS = 60, 600, 3, 4
 
 
 class Curve(NamedTuple):
@@ -224,6 +225,20 @@ class _Regression:
         )
 
 
+def _by_load(curves: list[Curve]) -> list[list[Curve]]:
+    """The curves of cells whose current and temperature were alike, the most cells first."""
+    groups: dict[float, list[list[Curve]]] = {}
+    for cell in sorted({curve.cell for curve in curves}):
+        own = [curve for curve in curves if curve.cell == cell]
+        inputs = np.vstack([curve.inputs for curve in own])
+        load = np.log(np.median(np.abs(inputs[:, 0])) + 1e-3)
+        load -= w.RESISTANCE_PER_C * inputs[:, -1].mean()
+        load = next((other for other in groups if abs(other - load) < LEARNING.alike_load), load)
+        groups.setdefault(load, []).append(own)
+    largest = sorted(groups.values(), key=len, reverse=True)[:_MOST_LOADS]
+    return [[curve for own in group for curve in own] for group in largest]
+
+
 def learn_profile(cells: Sequence[Cell], rated_ah: float, pack: PackOptions) -> Profile | None:
     """None unless the cells have whole cycles or whole curves, over some fade."""
     curves: list[Curve] = []
@@ -237,16 +252,31 @@ def learn_profile(cells: Sequence[Cell], rated_ah: float, pack: PackOptions) -> 
     curves = [c for c in curves if np.isfinite(c.voltage_v).all()]
     if len(curves) < _LEAST_CURVES:
         return None
-    lowest, highest = np.quantile([curve.soh for curve in curves], [0, 1]).tolist()
-    inputs = np.vstack([curve.inputs for curve in curves])
     middle_v = float(np.median(np.concatenate([curve.voltage_v for curve in curves])))
     chemistry = chemistry_of(pack.chemistry) or chemistry_at(middle_v)
-    if highest - lowest < LEARNING.least_fade or chemistry is None or middle_v > lim.HIGHEST_CELL_V:
+    if chemistry is None or middle_v > lim.HIGHEST_CELL_V:
         return None
+    # The load moves LFP's step, and a mean of several loads would blur it.
+    groups = _by_load(curves) if chemistry == "lfp" else [curves]
+    found = [own for group in groups if (own := _profile_of(group, chemistry, pack))]
+    return replace(found[0], at_other_loads=tuple(found[1:])) if found else None
+
+
+def _profile_of(curves: list[Curve], chemistry: str, pack: PackOptions) -> Profile | None:
+    lowest, highest = np.quantile([curve.soh for curve in curves], [0, 1]).tolist()
+    if len(curves) < _LEAST_CURVES or highest - lowest < LEARNING.least_fade:
+        return None
+    inputs = np.vstack([curve.inputs for curve in curves])
     temperature_c = w.REFERENCE_C + float(inputs[:, -1].mean())
     stages = np.arange(
         highest + LEARNING.stages_over, lowest - LEARNING.stages_under, -LEARNING.stage_step
     )[::-1]
+    rates = [np.quantile(np.abs(curve.inputs[:, 0]), [0.35, 0.9]) for curve in curves]
+    c_rates = round(float(np.quantile(rates, 0.1)), 3), round(float(np.quantile(rates, 0.9)), 3)
+    if chemistry == "lfp":  # as the fit will move a pack's own points
+        for k, curve in enumerate(curves):
+            lags = lfp_lags(curve.inputs, c_rates, temperature_c)
+            curves[k] = curve._replace(soc=curve.soc + lags * np.sin(np.pi * curve.soc.clip(0, 1)))
     regression = _Regression([_denser(curve) for curve in curves], temperature_c)
     for _ in range(2):
         regression.refine(stages)
@@ -259,7 +289,6 @@ def learn_profile(cells: Sequence[Cell], rated_ah: float, pack: PackOptions) -> 
     else:
         usual = lim.usual_limits(chemistry, 1, 0)
         counted = lim.with_given(lim.Limits(*usual[:3]), *given)._replace(source=lim.PROFILE)
-    rates = [np.quantile(np.abs(curve.inputs[:, 0]), [0.35, 0.9]) for curve in curves]
     return Profile(
         chemistry,
         len({curve.cell for curve in curves}),
@@ -269,6 +298,6 @@ def learn_profile(cells: Sequence[Cell], rated_ah: float, pack: PackOptions) -> 
         (round(lowest, 3), round(highest, 3)),
         counted,
         lim.with_given(counted, *given)._replace(source=lim.PROFILE),
-        (round(float(np.quantile(rates, 0.1)), 3), round(float(np.quantile(rates, 0.9)), 3)),
+        c_rates,
         round(temperature_c, 1),
     )

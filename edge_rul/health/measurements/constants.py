@@ -193,6 +193,7 @@ class LearningConstants(NamedTuple):
     typical_resistance: Annotated[float, Assumed("the same")] = 1e-3
     ageing: Annotated[float, Assumed("the same")] = 1e-5
     outlier_medians: Annotated[float, Assumed("a curve that misses by more is dropped")] = 4.0
+    alike_load: Annotated[float, Assumed("in ln of the overpotential")] = 0.2
     one_load: Annotated[float, Assumed("currents within it are one load")] = 0.3
 
 
@@ -218,6 +219,7 @@ class ProfileConstants(NamedTuple):
     overpotential_std: Annotated[float, _SISTERS] = 0.015
     voltage_std_v: Annotated[float, _SISTERS] = 0.0004
     least_scale: Annotated[float, _SISTERS] = 1.6
+    lfp_least_scale: Annotated[float, Assumed("its step is the signal, and is small")] = 0.7
     full_soc_std: Annotated[float, Assumed("a point is a mean over up to 2% of SOC")] = 0.005
     full_margin_v: Annotated[float, Assumed("a charger's tolerance, and noise")] = 0.04
     tapered_c_rate: Annotated[float, Assumed("as for a full cycle, but a point's mean")] = 0.2
@@ -226,6 +228,8 @@ class ProfileConstants(NamedTuple):
     likely_cost: Annotated[float, Assumed("a stage that fits worse by this has no weight")] = 20.0
     sister_std: Annotated[float, _SISTERS] = 0.007
     sister_std_per_fade: Annotated[float, _SISTERS] = 0.11
+    lfp_sister_std_per_fade: Annotated[float, Assumed("it loses little but lithium")] = 0.05
+    alike_c: Annotated[float, Assumed("what a thermometer's place may add")] = 2.0
     untested_std_per_fade: Annotated[float, Assumed("past the tests, a stage is a guess")] = 0.5
     other_load_std: Annotated[float, Assumed("for each factor of e from the tests' load")] = 0.04
     most_other_load: Annotated[float, Assumed("slower than that, the load is negligible")] = 2.0

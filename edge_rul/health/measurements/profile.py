@@ -10,6 +10,7 @@ r̄ is the median of r. Sister cells differ, so smooth modes may warp the SOC, a
 `training/profile.py` learns a profile.
 """
 
+import math
 import zlib
 from dataclasses import dataclass
 from functools import cached_property
@@ -52,6 +53,20 @@ def profile_load(inputs: Array, temperature_c: float) -> Array:
     return load
 
 
+def lfp_lags(inputs: Array, c_rates: tuple[float, float], temperature_c: float) -> Array:
+    """How far each point's SOC runs ahead in mid-curve, against the middle of these rates.
+
+    LFP's only mark of age is graphite's step, which a harder load or the cold reaches sooner.
+    """
+    c_rate, lags = inputs[:, 0], np.zeros(len(inputs))
+    cold = w.RESISTANCE_PER_C * (temperature_c - w.REFERENCE_C - inputs[:, -1].mean())
+    for sign in (1, -1):
+        if len(sizes := sign * c_rate[sign * c_rate > 0]):
+            rate = np.average(sizes, weights=sizes) / math.sqrt(c_rates[0] * c_rates[1] + 1e-12)
+            lags[sign * c_rate > 0] = sign * PROFILE.lfp_lag * (math.log(rate) + cold)
+    return lags.clip(-PROFILE.most_lfp_lag, PROFILE.most_lfp_lag)
+
+
 @dataclass(frozen=True, eq=False)
 class Profile:
     """Capacities and currents are in units of the rating, so it fits cells in parallel too.
@@ -64,6 +79,7 @@ class Profile:
         limits: Those that a pack of this type has, unless it is given its own.
         c_rates: The tests' lowest and highest rate.
         temperature_c: The tests' mean.
+        at_other_loads: For LFP, the profiles of cells that were tested at other loads.
     """
 
     chemistry: str
@@ -76,6 +92,7 @@ class Profile:
     limits: Limits
     c_rates: tuple[float, float]
     temperature_c: float
+    at_other_loads: tuple["Profile", ...] = ()
 
     @cached_property
     def name(self) -> str:
@@ -113,12 +130,14 @@ class Profile:
         fields = {name: getattr(self, name) for name in self.__dataclass_fields__}
         for name in ("soh", "ocv_v", "resistance_v"):
             fields[name] = fields[name].round(4).tolist()
+        fields["at_other_loads"] = [other.to_json() for other in self.at_other_loads]
         lists = {name: list(v) for name, v in fields.items() if isinstance(v, tuple)}
         return {"version": FORMAT_VERSION, **fields, **lists}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Profile":
-        fields = {name: stored[name] for name in cls.__dataclass_fields__}
+        fields = {name: stored[name] for name in cls.__dataclass_fields__ if name in stored}
+        fields["at_other_loads"] = tuple(map(cls.from_json, fields.get("at_other_loads", ())))
         fields.update({name: np.array(fields[name]) for name in ("soh", "ocv_v", "resistance_v")})
         fields.update({name: Limits(*fields[name]) for name in ("counted", "limits")})
         fields.update({name: tuple(fields[name]) for name in ("seen_soh", "c_rates")})

@@ -15,7 +15,7 @@ from edge_rul.health.measurements import circuit, solver
 from edge_rul.health.measurements import window as w
 from edge_rul.health.measurements.circuit_fit import Fit, ends_of
 from edge_rul.health.measurements.constants import PROFILE
-from edge_rul.health.measurements.profile import Profile, Stage, profile_load
+from edge_rul.health.measurements.profile import Profile, Stage, lfp_lags, profile_load
 from edge_rul.jit import kernel
 
 _START_LEVELS, _START_POINTS = np.linspace(0.0, 1.05, 106), 60
@@ -71,14 +71,14 @@ class StageProblem(solver.Problem):
         angle, modes_v = np.pi * soc.clip(0, 1), self.stage.excess_modes_v
         ahead = self._lag * np.sin(angle)
         rows = np.vstack([self.stage.excess_v + unknowns[self.first_theta :] @ modes_v, modes_v])
-        added_v = self._load[:, None] * _on_nodes(self._node_soc, rows, soc)
+        added_v = self._load[:, None] * _on_nodes(self._node_soc, rows, soc + ahead)
         distances, by_soc, overpotential_v, lag = super()._distances(
             unknowns, soc + ahead, voltage_v - added_v[:, 0]
         )
         by_volts = self._jacobian[:, -1:]
         self._jacobian[:, circuit.PARAMETERS : -1] -= by_volts * added_v[:, 1:-1]
-        by_soc *= 1 + self._lag * np.pi * np.cos(angle)
         by_soc -= by_volts[:, 0] * added_v[:, -1]
+        by_soc *= 1 + self._lag * np.pi * np.cos(angle)
         return distances, by_soc, overpotential_v + added_v[:, 0], lag + ahead
 
     def contact_v(self, solution: solver.Solution) -> float:
@@ -107,10 +107,10 @@ class StageProblem(solver.Problem):
             rows = np.flatnonzero(self.segment == number)
             rows = rows[:: 1 + len(rows) // _START_POINTS]
             soc = _START_LEVELS[:, None] + charge[rows]
+            soc += self._lag[rows] * np.sin(np.pi * soc.clip(0, 1))
             excess_v = np.interp(soc, self._node_soc, self.stage.excess_v) - middle_v
             misses_v = (self.voltage_v - self.nominal_v)[rows] - self._load[rows] * excess_v
-            ahead = self._lag[rows] * np.sin(np.pi * soc.clip(0, 1))
-            misses_v -= np.interp(soc + ahead, self._node_soc, node_v)
+            misses_v -= np.interp(soc, self._node_soc, node_v)
             column_v = PROFILE.contact_std_v * c_rate[rows]
             weights = self.std_v[rows] ** -2 * np.ones_like(misses_v)
             for _ in range(3):  # Cauchy's weights, as a steep end misses by much
@@ -169,21 +169,24 @@ def _cost(problem: solver.Problem, solution: solver.Solution) -> float:
 def _sister_std(profile: Profile, soh: float, unseen: float) -> float:
     """Cells drift apart as they age, in ways that only the `unseen` part of their curve shows."""
     lowest, highest = profile.seen_soh
-    std = PROFILE.sister_std + PROFILE.sister_std_per_fade * max(highest - soh, 0)
+    is_lfp = profile.chemistry == "lfp"
+    per_fade = PROFILE.lfp_sister_std_per_fade if is_lfp else PROFILE.sister_std_per_fade
+    std = PROFILE.sister_std + per_fade * max(highest - soh, 0)
     std *= math.sqrt((1 + 1 / profile.cells) / 2)  # the profile is a mean of so many
     std = math.hypot(std, PROFILE.untested_std_per_fade * max(lowest - soh, 0))
     return std * min(0.3 + 1.4 * unseen, 1)
 
 
-def _load_apart(points: Array, profile: Profile, nominal_ah: float) -> Array:
-    """How far the current and the cold each raise the overpotential over the tests', as a ln."""
+def _load_apart(points: Array, profile: Profile, nominal_ah: float) -> float:
+    """How far the current and the temperature are from the tests', in ln of the overpotential."""
     moved_ah = w.moved_by_point_ah(points[:, w.CHARGE_AH], nominal_ah)
     c_rates = np.abs(points[:, w.CURRENT_A]) / nominal_ah
     c_rate = max(float(np.average(c_rates, weights=moved_ah * c_rates + 1e-12)), 1e-3)
     above_c = np.average(points[:, w.ABOVE_25_C], weights=moved_ah) + w.REFERENCE_C
     by_current = math.log(c_rate / float(np.clip(c_rate, *profile.c_rates)))
-    by_current = max(by_current, -PROFILE.most_other_load)
-    return np.array([by_current, w.RESISTANCE_PER_C * (profile.temperature_c - above_c)])
+    apart_c = max(abs(profile.temperature_c - above_c) - PROFILE.alike_c, 0)
+    apart_c *= points[:, w.ABOVE_25_C].any()
+    return float(min(abs(by_current), PROFILE.most_other_load) + w.RESISTANCE_PER_C * apart_c)
 
 
 def fit_profile(
@@ -195,15 +198,16 @@ def fit_profile(
     offset_a: tuple[float, float],
 ) -> Fit | None:
     """None if the voltage is not that of this type of cell."""
+    loads = (profile, *profile.at_other_loads)
+    profile = min(loads, key=lambda own: _load_apart(points, own, nominal_ah))
     if not points[:, w.ABOVE_25_C].any():  # no thermometer
         points = points.copy()
         points[:, w.ABOVE_25_C] = profile.temperature_c - w.REFERENCE_C
-    apart, is_lfp = _load_apart(points, profile, nominal_ah), profile.chemistry == "lfp"
-    # LFP's only mark of age is graphite's step, which a harder load reaches sooner.
-    lag = PROFILE.lfp_lag * apart.sum() if is_lfp else 0.0
-    lags = np.clip(lag, -PROFILE.most_lfp_lag, PROFILE.most_lfp_lag) * np.sign(
-        points[:, w.CURRENT_A]
-    )
+    is_lfp, lags = profile.chemistry == "lfp", np.zeros(len(points))
+    if is_lfp:
+        inputs = solver.circuit_inputs(points, nominal_ah)
+        lags = lfp_lags(inputs, profile.c_rates, profile.temperature_c)
+    least_scale = PROFILE.lfp_least_scale if is_lfp else PROFILE.least_scale
     problems = [
         StageProblem(points, voltage_v, profile, stage, nominal_ah, offset_a, lags)
         for stage in profile.stages
@@ -215,7 +219,7 @@ def fit_profile(
     ]
     costs = np.array([_cost(*pair) for pair in zip(problems, rough, strict=True)])
     first = int(costs.argmin())
-    scale = max(1.3 * rough[first].scale, PROFILE.least_scale)
+    scale = max(1.3 * rough[first].scale, least_scale)
     full_rows = _full_rows(points, problems[first], rough[first], profile.counted.full_v)
     found = [
         (problem, problem.minimise(problem.anchor(full_rows, start.unknowns), scale))
@@ -237,9 +241,10 @@ def fit_profile(
     normals = solution.unknowns[problem.first_normal :]
     chi_square = float(normals @ normals)
     # Another load moves the curve's features as ageing does. Its misfit must not count twice.
-    load_std = PROFILE.other_load_std * float(np.abs(apart).sum())
+    apart = _load_apart(points, profile, nominal_ah)
+    load_std = PROFILE.other_load_std * apart
     if is_lfp:  # any other load reshapes its knee, which is all that a young cell's top shows
-        load_std = PROFILE.lfp_other_load_std * math.sqrt(np.abs(apart).sum())
+        load_std = PROFILE.lfp_other_load_std * math.sqrt(apart)
     excess_scale = solution.scale / (1 + PROFILE.scale_per_load_std * load_std)
     is_beyond = weights[[0, -1]] @ [found[k][0] is problems[k] for k in (0, -1)] > weights.sum() / 2
     if is_beyond or excess_scale > PROFILE.worst_scale or chi_square > PROFILE.most_chi_square:

@@ -72,8 +72,8 @@ def test_cells_of_another_type_fall_back_and_say_so(q30_model):
     assert_holds(estimator.estimate, 1.13)
 
 
-def test_lfp_is_placed_by_its_shape_whatever_its_contact(data):
-    model = with_profile([logged("lfp_102ah/cell4_whole")], LFP)
+def test_lfp_is_placed_by_its_shape_at_its_own_load_whatever_its_contact(data):
+    model = with_profile([logged(f"lfp_102ah/cell{n}_whole") for n in (6, 4)], LFP)
     own = under_full(days("lfp_102ah/cell4_whole", 99, 100.4), 0, 55)
     for added_v in (0, 0.03):
         found = finished(replace(own, voltage_v=own.voltage_v + added_v), LFP, model).estimate
