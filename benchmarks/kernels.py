@@ -8,7 +8,7 @@ import vmdpy
 import vmdrs_py
 from scipy.ndimage import gaussian_filter1d
 
-from benchmarks.common import DATA, best_times_s, finish, table, target
+from benchmarks.common import DATA, at_least, at_most, best_times_s, finish, table
 from edge_rul import read_cells
 from edge_rul.features import IncrementalCapacity, IncrementalVmd, vmd
 from edge_rul.features.incremental_capacity import BIN_V, EDGES_V
@@ -37,9 +37,9 @@ def cold_vmd() -> None:
         ours_s, python_s, rust_s = best_times_s(partial(vmd, signal), *others, rounds=3)
         rows.append([name, ours_s * 1e3, python_s / ours_s, rust_s / ours_s, 100 * gap])
     table(["signal", "ms", "× vmdpy", "× vmdrs-py", "gap to vmdpy, % of range"], rows)
-    target("least speed-up over vmdpy", min(row[2] for row in rows), 25)
-    target("least speed-up over vmdrs-py", min(row[3] for row in rows), 5)
-    target("largest gap, %", max(row[4] for row in rows), high=0.1)
+    at_least("least speed-up over vmdpy", min(row[2] for row in rows), floor=40, goal=25)
+    at_least("least speed-up over vmdrs-py", min(row[3] for row in rows), floor=5)
+    at_most("largest gap, %", max(row[4] for row in rows), floor=0.02, goal=0.1)
 
 
 def incremental_vmd() -> None:
@@ -64,7 +64,7 @@ def incremental_vmd() -> None:
                 vmd(values[end - WINDOW : end])
 
     warm_s, cold_s = best_times_s(warm, cold)
-    target("incremental over cold VMD", cold_s / warm_s, 3)
+    at_least("incremental over cold VMD", cold_s / warm_s, floor=5, goal=3)
 
 
 def incremental_capacity() -> None:
@@ -99,9 +99,9 @@ def incremental_capacity() -> None:
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     print(f"IC update of {CELLS} cells: {short_s / SAMPLES * 1e6:.2f} µs")
-    target("IC update over recomputing", scratch_s / (short_s / SAMPLES), 100)
-    target("time per update with ten times the samples", long_s / 10 / short_s, high=1.1)
-    target("peak memory with ten times the samples", peaks[1] / peaks[0], high=1.1)
+    at_least("IC update over recomputing", scratch_s / (short_s / SAMPLES), floor=250, goal=100)
+    at_most("time per update with ten times the samples", long_s / 10 / short_s, floor=1.1)
+    at_most("peak memory with ten times the samples", peaks[1] / peaks[0], floor=1.1)
 
 
 if __name__ == "__main__":
