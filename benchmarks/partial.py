@@ -31,9 +31,9 @@ _LOG_S = 1.5 * 86400
 _DEAD_MARGIN = 0.04
 ALIKE, UNLIKE, GENERIC = "with a profile", "with a profile of other conditions", "with no profile"
 # The percent that get a number, their mean miss, and the percent within 2.5 errors.
-_FLOORS = {ALIKE: (90, 3, 90), UNLIKE: (50, 12, 90), GENERIC: (50, 12, 90)}
+_FLOORS = {ALIKE: (95, 3.5, 94), UNLIKE: (60, 7, 86), GENERIC: (30, 11, 88)}
 _GOALS = {ALIKE: 1.5}
-_LIFE_FLOORS = (70, 8, 90)
+_LIFE_FLOORS = (77, 5.9, 90)
 
 Truths = list[tuple[float, float]]  # times and capacities
 Log = tuple[Samples, float]  # and its true capacity

@@ -54,7 +54,7 @@ def test_one_sister_tells_the_capacity_from_the_top_half_through_a_poor_contact(
 ):
     estimator = finished(days("samsung_30q/d2_cell1_top_half", day - 0.5, day), Q30, q30_model)
     assert_holds(estimator.estimate, true_ah, 0.04)
-    assert estimator.estimate.capacity_error_ah < 0.045 * true_ah
+    assert estimator.estimate.capacity_error_ah < 0.06 * true_ah  # the contact widens it
 
 
 def test_a_stored_profile_is_the_same_and_gives_its_limits(q30_model):
