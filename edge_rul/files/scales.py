@@ -59,6 +59,7 @@ def _facts(values: _Values) -> _Facts:
     peak_a = np.quantile(sizes_a[:: len(sizes_a) // 20_000 + 1], 0.99)
     flow_a = np.where((sizes_a > 0.1 * peak_a) & (sizes_a <= 10 * peak_a), current_a, 0)[1:]
     runs = np.cumsum((np.diff(np.sign(flow_a), prepend=0) != 0) | ~evidence.is_unbroken(time_s))
+    runs -= runs[0]
     runs_ah = np.abs(np.bincount(runs, flow_a * np.minimum(steps_s, 5 * np.median(steps_s)))) / 3600
     rows = 1 + np.flatnonzero(runs == runs_ah.argmax())
     run_v = voltage_v[rows]

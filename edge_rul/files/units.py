@@ -163,7 +163,8 @@ def cell_voltages(parsed: Parsed, values: _Values) -> Array | None:
 def settle_voltage(parsed: Parsed, values: _Values, cells_v: Array | None) -> None:
     if cells_v is not None and _is_unstated(parsed, values, "voltage_v"):
         every = len(cells_v) // 1000 + 1
-        ratios = _typical(values["voltage_v"][::every] / cells_v[::every].sum(axis=1))
+        sums_v = cells_v[::every].sum(axis=1)
+        ratios = _typical(values["voltage_v"][::every] / np.where(sums_v > 0, sums_v, np.nan))
         for unit in ("0.1V", "0.01V", "mV") if len(ratios) else ():
             if abs(np.median(ratios) * scale_of("voltage_v", unit) - 1) < 0.02:
                 read_as(parsed, values, "voltage_v", unit, "the sum of the cells shows")

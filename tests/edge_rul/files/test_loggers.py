@@ -217,6 +217,13 @@ def test_a_file_per_sensor_is_one_log(tmp_path, layout):
     assert moved_ah(cell.data) == pytest.approx((1, 0), abs=0.01)
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_log_at_rest_with_an_empty_cell_and_a_gap_at_its_start_is_read(tmp_path):
+    columns = LOG | {"time": np.r_[-9000, TIME_S[1:]], "current": [0] * 910, "cell1": [""] * 910}
+    (cell,) = read_data(write(tmp_path / "a.csv", columns))
+    assert cell.data.voltage_v == pytest.approx(VOLTS)
+
+
 def test_a_latin_1_file_name_is_written_as_its_letters(cli, tmp_path):
     path = write(tmp_path / os.fsdecode("Zelle \xe4.csv".encode("latin-1")), LOG)
     assert cli("cycles", path, "--out", "out.csv").code == 0
