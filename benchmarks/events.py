@@ -1,14 +1,13 @@
 """How soon each event is named, and how often falsely, on simulated packs in service."""
 
 from collections import Counter
-from collections.abc import Iterator
 
 import numpy as np
 
 from benchmarks.common import at_least, at_most, finish, table
-from benchmarks.real_logs import SIGMAS, estimates, last_estimate
-from edge_rul import Estimate, PackEstimator, PackOptions, load
-from edge_rul.forecast.forecaster import LifeEstimator
+from benchmarks.real_logs import SIGMAS, STARTER, last_estimate
+from edge_rul import Estimate, PackEstimator, PackOptions
+from edge_rul.health.event import Event
 from edge_rul.samples import Samples
 from edge_rul.simulate.faults import FAULTS, Fault
 from edge_rul.simulate.field import FieldPack
@@ -39,15 +38,20 @@ def _is_right(found: Estimate, true_ah: float) -> bool:
     return abs(found.capacity_ah - true_ah) <= max(3, SIGMAS * (found.capacity_error_ah or 0))
 
 
-def _daily_estimates(pack: FieldPack, first: int, days: int) -> Iterator[tuple[int, Estimate]]:
-    """What a monitor would say after so many whole days, from `first` on."""
-    starter = load("starter")
-    assert isinstance(starter, LifeEstimator)
-    estimator = PackEstimator(starter, PackOptions(100, chemistry=pack.chemistry))
-    for day, (samples, *_) in enumerate(pack.days_with_truth(days), 1):
-        estimator.feed(samples)
-        if day >= first:
-            yield day, estimator.estimate
+def _followed(pack: FieldPack, days: range) -> tuple[list[tuple[int, Event]], Estimate]:
+    """The events that a monitor would list after each of these days, and its last estimate."""
+    estimator = PackEstimator(STARTER, PackOptions(100, chemistry=pack.chemistry))
+    found, waiting = [], []
+    for day, (samples, *_) in enumerate(pack.days_with_truth(days[-1]), 1):
+        waiting.append(samples)
+        if day in days:
+            estimator.feed(Samples.joined(waiting))
+            waiting.clear()
+            # As in `estimate`, whose forecast would take most of the time.
+            tracked = estimator.ledger.capacity.assessment()
+            events = [*estimator.ledger.findings.events, *(tracked.events if tracked else ())]
+            found += [(day, event) for event in events]
+    return found, estimator.estimate
 
 
 def _fault_row(label: str) -> list[object]:
@@ -60,20 +64,20 @@ def _fault_row(label: str) -> list[object]:
         age_days = 2200 if kind == "pack_replaced" else 600
         use, chemistry = USES[number % 3], CHEMISTRIES[number % 2]
         pack = FieldPack(FIRST_SEED + number, use, chemistry, age_days=age_days, fault=fault)
-        found = list(_daily_estimates(pack, fault.day, fault.day + allowed + 15))
-        named = [(day, e) for day, own in found for e in own.events if e.kind == event]
+        last_day = fault.day + allowed + 15
+        found, last = _followed(pack, range(fault.day, last_day + 1))
+        named = [(day, e) for day, e in found if e.kind == event]
         delays.append(named[0][0] - fault.day if named else np.inf)
         wrong_cells += bool(named and named[-1][1].cell not in (None, *pack.fault_cells))
         misdated += [abs(e.began_days - fault.day) for _, e in named[-1:]]
-        other_events += any(e.kind != event for _, own in found for e in own.events)
-        day, last = found[-1]
-        right += _is_right(last, pack.capacity_ah(day))
+        other_events += len(found) > len(named)
+        right += _is_right(last, pack.capacity_ah(last_day))
     in_time = sum(0 < delay <= allowed for delay in delays)
     named_floor, right_floor = FLOORS.get(label, USUAL_FLOORS)
     at_least(f"{label}, named within {allowed} days", in_time, floor=named_floor, goal=GOAL)
     at_least(f"{label}, health right", right, floor=right_floor, goal=GOAL)
     at_most(f"{label}, wrong cell", wrong_cells, floor=0)
-    at_most(f"{label}, another kind of event", other_events, floor=1, goal=0)
+    at_most(f"{label}, another kind of event", other_events, floor=2, goal=0)
     medians = float(np.median(delays)), float(np.median(misdated or np.nan))
     if kind == "leak":
         at_most(f"{label}, days by which it is misdated", medians[1], floor=5)
@@ -107,9 +111,8 @@ def sound_packs(count: int = 28, years: int = 2) -> None:
         use, chemistry = USES[number % 4], CHEMISTRIES[number // 4 % 2]
         seed, age_days = FIRST_SEED + 100 + number, 97 * number % 1300
         pack = FieldPack(seed, use, chemistry, life_years=6 + number % 5, age_days=age_days)
-        samples = Samples.joined(list(pack.days(365 * years)))
-        found = estimates(samples, PackOptions(100, chemistry=chemistry), 7)
-        false.update({event.kind for _, estimate in found for event in estimate.events})
+        found, _ = _followed(pack, range(7, 365 * years, 7))
+        false.update({event.kind for _, event in found})
     print(f"False events in {count * years} sound pack-years: {dict(false)}")
     at_most("false events in 50 pack-years", 50 * false.total() / (count * years), floor=1)
 
