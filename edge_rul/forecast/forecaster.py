@@ -427,7 +427,6 @@ class Forecaster(LifeEstimator):
         model, view = self.description, VIEWS[encoded.view[0]]
         ensemble = int(encoded.has_channels[0] and view in model.intervals[ENSEMBLES[1]])
         interval = model.intervals[ENSEMBLES[ensemble]][view]
-        prior_life = float(encoded.base[0] + encoded.age[0])
 
         def from_capacity(outputs: Array) -> Answer:
             own = outputs.reshape(len(outputs), -1, model.members, OUTPUTS)[:, ensemble]
@@ -436,7 +435,7 @@ class Forecaster(LifeEstimator):
         inputs, curves = model.inputs.standardise(encoded.inputs), model.curves
         if curves is None or reading is None or (reading.view == NO_VIEW).all():
             answer = from_capacity(model.without_curves(self.run)(inputs))
-            return NetworkAnswer(answer, interval, prior_life)
+            return NetworkAnswer(answer, interval)
         outputs = self.run(np.hstack([inputs, reading.inputs]))
         capacity_outputs, curve_outputs = np.split(outputs, [-curves.columns], axis=1)
         answer = curves.answer(
@@ -449,4 +448,4 @@ class Forecaster(LifeEstimator):
             values[0] = values[first]
         if reading.view[first] != NO_VIEW:
             interval = curves.intervals[CURVE_VIEWS[reading.view[first]]]
-        return NetworkAnswer(answer, interval, prior_life, float(by_trend[first]))
+        return NetworkAnswer(answer, interval, float(by_trend[first]))

@@ -66,16 +66,10 @@ class Life(NamedTuple):
 
 
 class NetworkAnswer(NamedTuple):
-    """For the pack and then each series cell.
-
-    Attributes:
-        prior_life: The power law's, in wear.
-        by_trend: How far the curves' trend has taken over, from 0 to 1.
-    """
+    """For the pack and then each series cell. `by_trend` is how far the curves' trend took over."""
 
     answer: Answer
     interval: Interval
-    prior_life: float
     by_trend: float = 0.0
 
 
@@ -157,7 +151,7 @@ class Outlook:
         """With the cells that the networks saw to their end: in use, and in length of life."""
         seen, use = self.model.training_range, self.exposure.use
         answer, history = network.answer, self.history
-        wear = max(float(answer.left[0] + answer.age[0]), network.prior_life)
+        wear = float(answer.left[0] + answer.age[0])
         lives, days_left = {"wear": wear}, (wear - answer.age[0]) / self._wear_per_day(use)[0]
         if history.age_days is not None:
             lives["days"] = history.age_days[-1] + days_left
