@@ -45,14 +45,6 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     print(flush=True)
 
 
-def target(name: str, value: float, low: float = -math.inf, high: float = math.inf) -> None:
-    met = low <= value <= high
-    limits = " and ".join(f"{s} {v:g}" for s, v in ((">=", low), ("<=", high)) if math.isfinite(v))
-    print(f"{'met ' if met else 'MISS'} {name}: {value:.4g} (target {limits})", flush=True)
-    if not met:
-        _missed.append(name)
-
-
 def at_least(name: str, value: float, *, floor: float, goal: float | None = None) -> None:
     """Holds a figure of which more is better.
 
