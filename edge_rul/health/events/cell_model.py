@@ -161,11 +161,13 @@ class CellModel:
         Steps show a poor contact best. But cells that are read one after another scatter widely
         under a changing load, and their scatter about the windows' values is that error.
         """
-        stepped = np.log(np.maximum(resistances_ohm / np.median(resistances_ohm), _LEAST_RATIO))
+        median = statistics.median  # numpy's is slow on few values, and this runs for every cycle
+        ratios = resistances_ohm / median(resistances_ohm.tolist())
+        stepped = np.log(np.maximum(ratios, _LEAST_RATIO))
         is_tracked = len(self._resistance.mean) == len(stepped)
         apart = stepped - self._resistance.mean if is_tracked else stepped
-        std = max(_STD_PER_DEVIATION * np.median(np.abs(apart)), CELL.least_resistance_std)
-        if is_tracked and std > CELL.steps_preferred * np.median(self._resistance.std):
+        std = max(_STD_PER_DEVIATION * median(np.abs(apart).tolist()), CELL.least_resistance_std)
+        if is_tracked and std > CELL.steps_preferred * median(self._resistance.std.tolist()):
             return self._resistance
         return Tracked(stepped, np.full(len(stepped), std))
 
