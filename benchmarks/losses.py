@@ -115,7 +115,7 @@ def p45b() -> None:
             for k, row in enumerate(rows, 2)
         ),
     )
-    for label, floor in (("its half cells", 3.0), ("published ones", 3.0), ("other makers'", 3.0)):
+    for label, floor in (("its half cells", 1.5), ("published ones", 2.0), ("other makers'", 3.0)):
         at_most(
             f"P45B, {label}, furthest from PyDMA",
             np.abs(found[label] - theirs).max(),
@@ -159,14 +159,14 @@ def built_cells(folder: Path, is_given: bool) -> Iterator[tuple[Array, Losses | 
             write_csv(({"soc": s, "voltage_v": v} for s, v in np.transpose(own)), folder / side)
             pack = replace(pack, **{side: folder / side})
         for seed, lost in enumerate(LOST):
-            with without(*(name.partition("_")[2] for name in names)):
+            with without(*(name.split("_")[1] for name in names)):
                 found = last_estimate(built_cell(anode, cathode, chemistry, lost, seed), pack)
             yield 100 * np.array(lost), found.losses
 
 
 def built() -> None:
     rows = []
-    for label, floors in (("their half cells", (85, 90, 85)), ("other electrodes", (60, 90, 60))):
+    for label, floors in (("their half cells", (90, 95, 95)), ("other electrodes", (70, 90, 70))):
         with TemporaryDirectory() as folder:
             results = list(built_cells(Path(folder), label == "their half cells"))
         misses = np.abs([figures(found) - lost for lost, found in results]).ravel()

@@ -18,7 +18,7 @@ from edge_rul.samples import Samples
 LOGS = DATA / "logs"
 EOL, SIGMAS, _GAP_S = 0.8, 2.5, 900.0
 # Of the 28 firm logs, with their limits and without: how many get a number, and their mean miss.
-_FLOORS = {True: (25, 3.7), False: (21, 4.3)}
+_FLOORS = {True: (25, 3.0), False: (21, 4.3)}
 STARTER = cast(LifeEstimator, load("starter"))
 
 
