@@ -72,9 +72,9 @@ def losses_between(
     lost = np.average([fit.lost for fit in fits], axis=0, weights=weights)
     spreads = [fit.covariance + np.outer(fit.lost - lost, fit.lost - lost) for fit in fits]
     covariance = np.average(spreads, axis=0, weights=weights) + LOSSES.least_loss_std**2 * np.eye(3)
-    for mode, name in enumerate(cells[0].names, 1):
+    for side, name in enumerate(cells[0].names, 1):
         if name:  # a published electrode is not this cell's
-            covariance[mode, mode] += (LOSSES.library_std_per_loss * np.abs(lost).max()) ** 2
+            covariance[side, side] += (LOSSES.library_std_per_loss * np.abs(lost).max()) ** 2
     stds = np.sqrt(np.diag(covariance))
     if not len(told := np.flatnonzero(stds <= LOSSES.most_loss_std)):
         return None

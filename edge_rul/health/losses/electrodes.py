@@ -28,7 +28,7 @@ class Electrode:
 
     @classmethod
     def through(cls, level: Array, voltage_v: Array) -> "Electrode":
-        return cls(np.interp(LEVELS, level, voltage_v))
+        return cls(np.asarray(np.interp(LEVELS, level, voltage_v)))
 
     @property
     def digest(self) -> str:
