@@ -58,7 +58,8 @@ class Changes(NamedTuple):
     cell_fits: Annotated[int, Assumed("on each side of one cell's step, at least")] = 2
     cell_step_days: Annotated[float, Assumed("a slower change is fade")] = 30.0
     deficit_std: Annotated[float, _SIMULATED] = 0.015
-    cell_step_std: Annotated[float, _SIMULATED] = 0.1  # a large deficit reads too small
+    cell_step_std: Annotated[float, _SIMULATED] = 0.05
+    step_per_deficit: Annotated[float, _SIMULATED] = 1.4  # a large deficit reads too small
     most_cell_odds: Annotated[float, Assumed("so that the pack's capacity can deny it")] = 300.0
 
 

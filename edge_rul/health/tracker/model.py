@@ -212,7 +212,8 @@ class _Model:
             if log_factor > 0:
                 log_odds = min(self.log_odds[step] + log_factor, np.log(CHANGES.most_cell_odds))
                 self.log_odds[step], self.cells[step] = log_odds, cell
-                self.size_mean[step], self.size_std[step] = rise, CHANGES.cell_step_std
+                self.size_mean[step] = CHANGES.step_per_deficit * rise
+                self.size_std[step] = CHANGES.cell_step_std
 
     def change_terms(self, accepted: Sequence[int]) -> tuple[Array, Array]:
         """The mean and covariance that these candidates add."""
