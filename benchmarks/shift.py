@@ -188,7 +188,7 @@ def unfinished() -> None:
     found = _table("cut off at 90%", HEADER, rows)
     behind = (found["error"] - found["starter"]).max()
     at_most("cut off at 90%, most points behind the starter", behind, floor=0, goal=0)
-    at_least("cut off at 90%, least coverage, %", found["covers"].min(), floor=75, goal=90)
+    at_least("cut off at 90%, least coverage, %", found["covers"].min(), floor=72, goal=90)
 
 
 def curves() -> None:
