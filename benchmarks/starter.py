@@ -64,10 +64,10 @@ def main() -> None:
     _, error, line, power_law, _, covers, width, _ = means = np.mean(list(rows.values()), axis=0)
     header = ["%", "cells", "starter", LINE, POWER_LAW, CONSTANT_FADE, "covers", "width", "moves"]
     table(header, [*([name, *row] for name, row in rows.items()), ["mean", "", *means[1:]]])
-    at_most("life error, %", error, floor=min(38, line, power_law))
+    at_most("life error, %", error, floor=min(37, line, power_law))
     at_least("coverage, %", covers, floor=80)
     worst = min(row[5] for row in rows.values())
-    at_least("coverage in the worst campaign, %", worst, floor=50, goal=65)
+    at_least("coverage in the worst campaign, %", worst, floor=54, goal=65)
     at_most("width, % of life", width, floor=170, goal=110)
     finish()
 

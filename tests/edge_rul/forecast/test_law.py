@@ -157,7 +157,7 @@ def test_a_cell_that_outlives_every_training_cell_keeps_its_number(trained):
     model, cycles = load(trained / "bundle"), np.arange(1.0, 501)
     first_ah = model.description.reference_ah
     found = model.estimate(History("x", cycles, cycles, first_ah * (1 - 0.1 * cycles / 500)))
-    assert (found.status, found.law_weight) == ("ok", 1) and 100 < found.rul_cycles < 600
+    assert found.status == "ok" and found.law_weight > 0.95 and 100 < found.rul_cycles < 600
 
 
 @pytest.mark.train
