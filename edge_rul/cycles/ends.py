@@ -24,7 +24,7 @@ _MOST_LEFT = 0.06
 _LEFT_PER_STRAIGHT_LINE = 0.35  # the curve steepens, so less is left than its last slope says
 _USUAL_V_PER_C, _WORST_V_PER_C = 0.08, 0.4  # a cell's drop under load; the second by a poor contact
 _TOP_V_PER_SOC, _RELAXED_V = 1.0, 0.03  # near full; and what a full cell loses as it rests
-_MOST_OF_RATING = 1.05
+_MOST_OF_RATING, _LFP_TOP_V = 1.05, 3.6
 # Rest voltages near empty, and the SOC that a usual cell has there.
 _NEAR_EMPTY = (2.5, 3.0, 3.25), (0.0, 0.012, 0.04)
 _LFP_NEAR_EMPTY = (2.5, 2.8, 3.02), (0.0, 0.005, 0.02)
@@ -137,7 +137,9 @@ def missed_by_charge(s: Counters, cells: int, limits: CellLimits) -> float | Non
         return None
     # A vehicle's own charger says what full is, whatever its last current.
     is_closed = cells >= _CLOSED_PACK_CELLS and top_v >= (limits.full_v or math.inf) - _RELAXED_V
-    has_tapered = is_lfp or s.taper_a <= _TAPERED_C * charge_ah
+    # LFP needs no taper once it is up its knee. Under load, its plateau reads as a full cell does.
+    is_up_knee = is_lfp and top_v >= (limits.full_v or _LFP_TOP_V) - _RELAXED_V
+    has_tapered = is_up_knee or s.taper_a <= _TAPERED_C * charge_ah
     if not (
         is_closed or (has_tapered and _is_full(s, cells, charge_ah, is_lfp, limits.full_v, top_v))
     ):

@@ -113,6 +113,13 @@ def test_a_cars_charge_from_empty_to_full_is_a_capacity(data):
     assert_holds(finished(log("logs/cars/car03_whole.csv.gz"), pack).estimate, 78.914, 0.03)
 
 
+def test_an_lfp_charge_that_stops_on_its_plateau_is_no_capacity(data):
+    whole, pack = days("lfp_102ah/cell6_whole", 99.9, 100.4), PackOptions(102, chemistry="lfp")
+    for samples, counts in ((whole, True), (whole[: len(whole) * 3 // 4], False)):
+        assert samples.voltage_v[-1] > 3.43
+        assert ("full_cycle" in {own.source for own in finished(samples, pack).explain()}) == counts
+
+
 def test_a_robot_tops_up_between_a_half_and_three_quarters_at_1c():
     samples = Samples.joined(list(FieldPack(1, "robot", "nmc", series_cells=1).days(3)))[1440:]
     assert 0.47 < samples.soc.min() < 0.55 and 0.73 < samples.soc.max() < 0.79
