@@ -43,6 +43,10 @@ _KNEE, _TYPE_KNEE_STD = CURVE.index("knee_loss"), 0.25
 _CELL_STDS, _CELL_PRIOR_WORTH = (0.25, 0.25, 0.08, 0.2, 0.5, 0.4), 4.0
 # Cells that update a type's law are of a later batch, whose rates differ by this much in log.
 _BATCH_RATE_STD, _MOST_INHERITED_WORTH = 0.4, 30
+# Tests at one pace cannot tell time from cycles, but a fit would, from the shape of their fade. So
+# the calendar term then keeps the population's value and spread.
+_CALENDAR_TERM = [CURVE.index("calendar_rate"), CURVE.index("calendar_exponent")]
+_LEAST_PACE_RATIO, _FASTEST_SERVICE_CYCLES_PER_DAY, _HELD_FRACTION = 1.5, 2.0, 0.03
 _START_STD, _START_PRIOR_WORTH = 0.01, 2.0
 _PAST_END_LOSS = 0.02  # readings further under the threshold are left out: a collapse has no law
 _WALK_VARIANCES = 2e-4 * 2.0 ** np.arange(-3, 5)
@@ -130,6 +134,7 @@ class LawFit:
     Attributes:
         information, shifts: Per cell: its part of the precision, and of the precision × the mean.
         prior_information, prior_shift: The same of the prior.
+        held_variance: Of the parameters that these cells cannot tell, and that the fit held still.
     """
 
     law: AgeingLaw
@@ -137,10 +142,12 @@ class LawFit:
     shifts: Array
     prior_information: Array
     prior_shift: Array
+    held_variance: Array
 
     def without(self, is_left_out: Array) -> AgeingLaw:
         covariance = np.linalg.inv(self.prior_information + self.information[~is_left_out].sum(0))
         mean = covariance @ (self.prior_shift + self.shifts[~is_left_out].sum(0))
+        covariance += np.diag(self.held_variance)
         return replace(self.law, mean=mean.tolist(), covariance=covariance.tolist())
 
 
@@ -207,6 +214,11 @@ class _Cells:
         return starts
 
 
+def _is_of_one_pace(law: AgeingLaw) -> bool:
+    slowest, fastest = law.tested.get(CYCLES_PER_DAY, (0, 0))
+    return fastest < _LEAST_PACE_RATIO * slowest and slowest > _FASTEST_SERVICE_CYCLES_PER_DAY
+
+
 def _weights(histories: Sequence[History]) -> Array:
     sizes = Counter(history.group for history in histories)
     return np.array([1 / sizes[h.group] if h.group else 1.0 for h in histories])
@@ -232,6 +244,11 @@ def fit_law(histories: Sequence[History], eol: float, prior: AgeingLaw = POPULAT
         usual_cell[0, 1] = usual_cell[1, 0] = 0.5 * _CELL_STDS[0] * _CELL_STDS[1]
     else:
         prior_covariance[:2, :2] += _BATCH_RATE_STD**2 * (1 + np.eye(2)) / 2
+    held = np.zeros(len(prior_mean))  # variance that the fit must leave as it is
+    if not prior.cells and _is_of_one_pace(law):
+        held[_CALENDAR_TERM] = np.diag(prior_covariance)[_CALENDAR_TERM]
+        scales = np.where(held, _HELD_FRACTION, 1)
+        prior_covariance *= np.outer(scales, scales)
     worth = _CELL_PRIOR_WORTH + min(prior.cells, _MOST_INHERITED_WORTH)
     cells, weights = _Cells(law, histories, eol), _weights(histories)
     spread_weights = np.sqrt(weights)
@@ -272,5 +289,7 @@ def fit_law(histories: Sequence[History], eol: float, prior: AgeingLaw = POPULAT
         cell_covariance /= spread_weights.sum() + worth
     law = replace(law, cell_covariance=cell_covariance.tolist())
     # The prior's shift takes up what is left of the gradient, so that all cells give this mean.
-    fit = LawFit(law, information, shifts, prior_information, precision @ mean - shifts.sum(0))
+    fit = LawFit(
+        law, information, shifts, prior_information, precision @ mean - shifts.sum(0), held
+    )
     return replace(fit, law=fit.without(np.zeros(len(histories), bool)))

@@ -65,6 +65,17 @@ def test_the_law_learns_what_was_varied_and_keeps_the_population_for_the_rest():
             assert (law.mean[index], stds[index]) == pytest.approx((factor.mean, factor.std))
 
 
+def test_tests_at_one_pace_do_not_blame_the_calendar():
+    days = np.linspace(0, 10, 40)
+    cells = [
+        replace(aged(days, 8, 25, str(n)), capacity_ah=1 - 0.1 * (days / n) ** 0.6 - 1e-3 * days**2)
+        for n in range(8, 14)
+    ]
+    law = fit_law(cells, 0.8).law
+    assert law.curve[0] == pytest.approx(POPULATION.curve[0], abs=0.1)
+    assert law.covariance[0][0] > POPULATION.covariance[0][0]
+
+
 @pytest.mark.train
 def test_cells_that_have_not_worn_out_forecast_years_in_service(young_model):
     found = young_model.estimate(aged([0, 200, 400], 0.5, 30))
