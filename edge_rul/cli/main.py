@@ -95,6 +95,7 @@ def _exit_code(error: Exception) -> int | None:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # our matrices are too small to gain
+    os.environ["EDGE_RUL_OWNS_PROCESS"] = str(os.getpid())  # see jit.py
     atexit.register(gc.freeze)  # or Python spends a quarter second collecting Numba's objects
     gc.set_threshold(50_000)  # and a tenth of a second more while they are made
     if isinstance(sys.stdout, io.TextIOWrapper):
