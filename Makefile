@@ -2,9 +2,11 @@ PYTHON ?= python3
 DATA ?= ../shared/data
 BIN := .venv/bin
 export EDGE_RUL_DATA ?= $(abspath $(DATA))
-BENCHMARKS := real_logs agreement field events shelf shift accuracy starter service few_cells ablation capacity curves channels kernels inference monitor reading columns fleet fleet_learning
+# Of accuracy, and quick enough for CI. The longest come first, as two run at a time.
+FLOORS := events field shelf partial losses agreement faults columns fleet_learning service real_logs
+BENCHMARKS := $(FLOORS) shift accuracy starter few_cells ablation capacity curves channels kernels inference monitor reading fleet
 
-.PHONY: demo test lint test-device test-base-install test-engines test-robot typecheck-tensorrt benchmarks starter ocv-families system-packages
+.PHONY: demo test lint test-device test-base-install test-engines test-robot typecheck-tensorrt floors benchmarks starter ocv-families system-packages
 
 demo: .venv/train
 	$(BIN)/edge-rul demo
@@ -37,8 +39,14 @@ test-robot: .venv/dev system-packages
 typecheck-tensorrt: .venv/dev
 	$(BIN)/python .ci/tensorrt_api.py
 
+floors: .venv/dev
+	OMP_NUM_THREADS=1 $(MAKE) --jobs 2 --keep-going --output-sync $(FLOORS:%=benchmark-%)
+
 benchmarks: .venv/dev
-	status=0; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name || status=1; done; exit $$status
+	$(MAKE) --keep-going $(BENCHMARKS:%=benchmark-%)
+
+benchmark-%: .venv/dev
+	$(BIN)/python -m benchmarks.$*
 
 starter: .venv/train
 	$(BIN)/python -m edge_rul.training.starter $(EDGE_RUL_DATA)
