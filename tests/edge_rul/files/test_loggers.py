@@ -1,6 +1,7 @@
 """Logs whose columns, units and sign only their values can tell."""
 
 import json
+import logging
 import os
 from collections import Counter
 from datetime import datetime, timedelta
@@ -224,7 +225,9 @@ def test_a_log_at_rest_with_an_empty_cell_and_a_gap_at_its_start_is_read(tmp_pat
     assert cell.data.voltage_v == pytest.approx(VOLTS)
 
 
-def test_a_latin_1_file_name_is_written_as_its_letters(cli, tmp_path):
+def test_a_latin_1_file_name_is_written_as_its_letters(cli, tmp_path, monkeypatch):
+    # pytest-xdist cannot send a captured log that holds such a name.
+    monkeypatch.setattr(logging.getLogger("edge_rul"), "propagate", False)
     path = write(tmp_path / os.fsdecode("Zelle \xe4.csv".encode("latin-1")), LOG)
     assert cli("cycles", path, "--out", "out.csv").code == 0
     assert "Zelle ä," in (tmp_path / "out.csv").read_text("utf-8")
