@@ -204,7 +204,8 @@ def _seen_soc(candidate: _Candidate, limits: Limits) -> tuple[float, float]:
 def _steady_load_std(points: Array, solution: solver.Solution, nominal_ah: float) -> float:
     """With no rest and no changing current, nothing tells the load's voltage from the OCV."""
     size_a = np.abs(points[:, w.CURRENT_A])
-    has_rest = (size_a < FIT.rest_c_rate * nominal_ah).any()
+    is_low = solution.soc < np.median(solution.soc)  # a rest at the top alone gives no slope
+    has_rest = (size_a[is_low] < FIT.rest_c_rate * nominal_ah).any()
     if has_rest or np.median(np.abs(np.diff(size_a))) > FIT.steady_change * np.median(size_a):
         return 0.0
     # The fit may take much of a worn cell's overpotential for OCV, so the current bounds it too.

@@ -79,7 +79,7 @@ class FitConstants(NamedTuple):
     one_way_std: Annotated[float, _LOGS] = 0.04
     one_way_fraction: Annotated[float, Assumed("of the charge that moved")] = 0.8
     rest_c_rate: Annotated[float, Assumed("a point with less is a rest")] = 0.02
-    steady_change: Annotated[float, Assumed("of the current, between points")] = 0.1
+    steady_change: Annotated[float, Assumed("between points; a flight changes by more")] = 0.04
     steady_std_per_c_rate: Annotated[float, Fitted("the top half of two 30Q cells")] = 0.075
     steady_std_per_v: Annotated[float, Fitted("the top half of two 30Q cells")] = 0.35
     cold_std_per_c: Annotated[float, Fitted("Panasonic's drives")] = 0.0035
