@@ -6,6 +6,8 @@ from dataclasses import replace
 
 import pytest
 
+pytest.importorskip("pymavlink", reason="it is in the drone extra")
+
 from firmware_bridge.protocols.sensor_topics import SensorTopics
 from tests.edge_rul.files.flight_logs import MAY_DAY_S, flight, tlog, ulog
 from tests.edge_rul.files.test_flights import drawn_ah, read, warnings
