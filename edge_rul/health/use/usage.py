@@ -117,6 +117,10 @@ class Usage:
         ):
             if capacity_ah and (value := self._mean(row)):
                 found[name] = min(value / capacity_ah, 1 if name == "dod" else np.inf)
+        # A BMS with no gauge sends 0, and a stuck gauge stays in one band through deep cycles.
+        is_moved = (found.get("dod") or 0) > 2 * SOC_EDGES[1]
+        if not found["mean_soc"] or (is_moved and np.count_nonzero(self.hours_at_soc) == 1):
+            del found["mean_soc"]
         return {name: round(value, 4) for name, value in found.items() if value is not None}
 
     def _arrays(self) -> dict[str, Array]:

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from edge_rul.health.use.lifetime import Timeline
+from edge_rul.health.use.lifetime import SOC, Timeline
 from edge_rul.health.use.usage import Usage
 
 # Of a pack that had stood at 20 °C for an hour, as version 2 stored it.
@@ -114,3 +114,15 @@ def test_a_timeline_stays_small_and_keeps_its_whole_span():
     days, values = np.array(timeline.points).T
     assert len(days) == 64 and days[0] < 20 and days[-1] == 999 and np.diff(days).max() < 40
     assert values == pytest.approx(2 * days)
+
+
+@pytest.mark.parametrize(
+    ("soc", "depth_ah", "mean_soc"),
+    [((0, 0), 0.1, None), ((1, 1), 8, None), ((1, 1), 0.1, 1), ((0.9, 0.1), 8, 0.5)],
+)
+def test_a_missing_or_stuck_gauge_gives_no_mean_soc(soc, depth_ah, mean_soc):
+    usage, rows = Usage(), block(np.full(60, -depth_ah))
+    rows[SOC] = np.linspace(*soc, 60)
+    usage.add(rows)
+    usage.end_cycle(depth_ah)
+    assert usage.means(10).get("mean_soc") == pytest.approx(mean_soc, abs=0.02)
