@@ -84,6 +84,7 @@ def name_changes(
     events: list[Event] = []
     open_losses: list[tuple[int, float]] = []  # their places among the events, and their sizes
     step_day = replaced_day = None
+    new_ah = pack.rated_ah or math.exp(found.level + found.above_now[0])  # or more, if it was used
     for step in _steps(found.changes, len(entries)):
         before, after = (
             entries[: step.entry][-NAMING.nearby :],
@@ -114,7 +115,7 @@ def name_changes(
                 cause = "as when a parallel pack is switched on again."
             elif pack.rated_ah and after_ah > NAMING.highest_soh * pack.rated_ah:
                 cause = "as when a pack is added. Give the new rating with --rated-ah."
-            elif pack.rated_ah and after_ah < NAMING.new_soh * pack.rated_ah:
+            elif after_ah < NAMING.new_soh * new_ah:
                 cause = "as after a repair. If its cells are new, say so with --replaced."
             else:
                 cause, replaced_day = "as when it is replaced. Its age starts anew there.", day
