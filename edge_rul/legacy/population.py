@@ -10,19 +10,16 @@ With w the pack's service age (years of typical use), a curve has lost this frac
 """
 
 from dataclasses import dataclass
-from functools import cache
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 
 from edge_rul.arrays import Array
+from edge_rul.forecast.sampling import normal_probability
 
 # A curve is a point with these coordinates. The first is log(rate / median rate), and the others
 # are standard normal under the prior.
 PARAMETERS = ("log_rate", "exponent", "knee_loss", "knee_factor", "first_loss")
-_PRIMES = (2, 3, 5, 7, 11)  # one for each
-_QUANTILE_TABLE_SIZE = 4096
 
 
 @dataclass(frozen=True)
@@ -107,23 +104,6 @@ class FadeCurves:
         return years
 
 
-@cache
-def _normal_table() -> tuple[Array, Array]:
-    """Probabilities and their standard normal quantiles."""
-    probabilities = (np.arange(_QUANTILE_TABLE_SIZE) + 0.5) / _QUANTILE_TABLE_SIZE
-    return probabilities, np.array([NormalDist().inv_cdf(p) for p in probabilities])
-
-
-@cache
-def normal_points(count: int) -> Array:
-    """`PARAMETERS` × count standard normal values, from Richtmyer's low-discrepancy sequence.
-
-    They stand in for random draws, so that the same readings always give the same forecast.
-    """
-    uniform = np.outer(np.sqrt(_PRIMES), np.arange(1, count + 1)) % 1
-    return np.interp(uniform, *_normal_table())
-
-
 def curves_of(prior: ServicePrior, parameters: Array) -> FadeCurves:
     """Takes `PARAMETERS` × curves."""
     log_rate, exponent_z, knee_loss_z, knee_factor_z, _ = parameters[:, :, None]
@@ -138,8 +118,7 @@ def curves_of(prior: ServicePrior, parameters: Array) -> FadeCurves:
 
 def first_loss(prior: ServicePrior, parameters: Array) -> Array:
     """For a pack of unknown age, what each curve had lost by the first reading: a column."""
-    probabilities, quantiles = _normal_table()
-    loss: Array = prior.oldest_loss * np.interp(parameters[-1, :, None], quantiles, probabilities)
+    loss: Array = prior.oldest_loss * normal_probability(parameters[-1, :, None])
     return loss
 
 

@@ -13,9 +13,10 @@ import numpy as np
 from edge_rul.arrays import Array
 from edge_rul.forecast.estimate import Estimate
 from edge_rul.forecast.regression import despiked
+from edge_rul.forecast.sampling import normal_points
 from edge_rul.forecast.verdict import Doubts
 from edge_rul.history import History
-from edge_rul.legacy.population import ServicePrior, normal_points
+from edge_rul.legacy.population import ServicePrior
 from edge_rul.legacy.posterior import Posterior, Readings, infer
 from edge_rul.legacy.wear import DAYS_PER_YEAR, recent_use
 

@@ -49,7 +49,6 @@ _CALENDAR_TERM = [CURVE.index("calendar_rate"), CURVE.index("calendar_exponent")
 _LEAST_PACE_RATIO, _FASTEST_SERVICE_CYCLES_PER_DAY, _HELD_FRACTION = 1.5, 2.0, 0.03
 _START_STD, _START_PRIOR_WORTH = 0.01, 2.0
 _PAST_END_LOSS = 0.02  # readings further under the threshold are left out: a collapse has no law
-_WALK_VARIANCES = 2e-4 * 2.0 ** np.arange(-3, 5)
 _RIG_CYCLES_PER_DAY = 6.0  # assumed of cells that have neither days nor C-rates
 # What a test that does not state them is taken to have had, if it counts every cycle.
 _FULL_CYCLES = {"dod": 1.0, "mean_soc": 0.5}
